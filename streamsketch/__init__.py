@@ -1,0 +1,51 @@
+"""Linear algebra on data that streams past once.
+
+The names in `__all__`, and the modules without a leading underscore, are the public interface.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from streamsketch._errors import DataError, FormatError, MergeError, SketchError, SketchWarning
+
+if _TYPE_CHECKING:
+    from streamsketch import finalize
+    from streamsketch._drivers.ingest import ingest
+    from streamsketch._sketch import Sketch, load, merge
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DataError",
+    "FormatError",
+    "MergeError",
+    "Sketch",
+    "SketchError",
+    "SketchWarning",
+    "finalize",
+    "ingest",
+    "load",
+    "merge",
+]
+
+# Loaded on first use, so that `streamsketch --help` does not wait for Numba.
+_HOMES = {
+    "Sketch": "_sketch",
+    "ingest": "_drivers.ingest",
+    "load": "_sketch",
+    "merge": "_sketch",
+}
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name == "finalize":
+            return _import_module("streamsketch.finalize")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'streamsketch' has no attribute {name!r}")
+        value = globals()[name] = getattr(_import_module(f"streamsketch.{_HOMES[name]}"), name)
+        return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Batches of any kind into blocks of numbers."""

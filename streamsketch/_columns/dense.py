@@ -1,0 +1,90 @@
+"""A matrix of numbers that the kernels read in place, whoever owns the memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamsketch._kernels import tiles
+from streamsketch._types import Array
+
+
+def work_dtype(dtype: np.dtype) -> np.dtype:
+    """float32 where it holds every value of `dtype` exactly, else float64."""
+    exact = dtype.itemsize <= (4 if dtype.kind == "f" else 2)
+    return np.dtype(np.float32 if exact else np.float64)
+
+
+@dataclass(frozen=True)
+class Dense:
+    """n × d numbers of one type, as the addresses of contiguous rows or contiguous columns.
+
+    Arrow columns and both NumPy orders all have this form, so none of them needs a copy.
+    """
+
+    lines: Array
+    dtype: np.dtype
+    by_row: bool
+    shape: tuple[int, int]
+    # Keeps the memory behind `lines` alive.
+    owner: Any
+    # The caller already knows of NaN among the values, which saves a wasted attempt to fold them.
+    has_gaps: bool = False
+
+    @classmethod
+    def of(cls, array: Array, *, has_gaps: bool = False) -> "Dense":
+        """View a 2-D array of integers, floats or booleans; copy only what kernels cannot read."""
+        dtype = array.dtype
+        if not dtype.isnative or dtype.char in "eg" or not array.flags.aligned:
+            array = array.astype(work_dtype(dtype))
+        elif dtype.kind == "b":
+            array = array.view(np.uint8)
+        if array.itemsize not in array.strides:
+            array = np.array(array, order="C")
+        by_row = array.strides[1] == array.itemsize
+        axis = 0 if by_row else 1
+        steps = np.arange(array.shape[axis], dtype=np.int64) * array.strides[axis]
+        shape = (array.shape[0], array.shape[1])
+        return cls(steps + array.ctypes.data, array.dtype, by_row, shape, array, has_gaps)
+
+    @classmethod
+    def of_columns(
+        cls, addresses: Array, dtype: np.dtype, n_rows: int, owner: Any, *, has_gaps: bool = False
+    ) -> "Dense":
+        """View columns of `n_rows` contiguous values that start at the int64 `addresses`."""
+        return cls(addresses, dtype, False, (n_rows, len(addresses)), owner, has_gaps)
+
+    @classmethod
+    def stack(cls, pieces: Sequence["Dense"]) -> "Dense":
+        """The rows of all pieces in order. Free for row-major pieces of one type."""
+        if len(pieces) == 1:
+            return pieces[0]
+        dtype = np.result_type(*{work_dtype(piece.dtype) for piece in pieces})
+        pieces = [
+            piece if piece.by_row and piece.dtype == dtype else cls.of(piece.to_array(dtype))
+            for piece in pieces
+        ]
+        lines = np.concatenate([piece.lines for piece in pieces])
+        return cls(lines, dtype, True, (len(lines), pieces[0].shape[1]), pieces)
+
+    def slice(self, start: int, stop: int) -> "Dense":
+        stop = min(stop, self.shape[0])
+        lines = self.lines[start:stop] if self.by_row else self.lines + start * self.dtype.itemsize
+        return replace(self, lines=lines, shape=(stop - start, self.shape[1]))
+
+    def take(self, rows: Array, dtype: Any = np.float64) -> Array:
+        """A row-major copy of the rows at the int64 positions `rows`."""
+        out = np.empty((len(rows), self.shape[1]), dtype)
+        tiles.gather_rows(self.lines, np.empty(0, self.dtype), self.by_row, rows, out)
+        return out
+
+    def to_array(self, dtype: Any = np.float64) -> Array:
+        """A row-major copy as float32 or float64."""
+        dtype = np.dtype(dtype)
+        # Arrow's pool recycles large blocks, where malloc would fault each page in again.
+        buffer = pa.allocate_buffer(self.shape[0] * self.shape[1] * dtype.itemsize)
+        out = np.frombuffer(buffer, dtype).reshape(self.shape)
+        tiles.copy_rows(tiles.packer(self.dtype, dtype), self.lines, self.by_row, out)
+        return out

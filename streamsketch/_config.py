@@ -1,0 +1,148 @@
+"""A sketch's options, checked once, and the sizes that they resolve to."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from numbers import Integral
+from typing import Any
+
+from streamsketch._errors import SketchError, suggestion
+
+MISSING_RULES = ("drop", "zero", "error")
+OPERATORS = ("sparse_sign",)
+
+# These constants decide what a stored state means, so they are part of the file format.
+_EXACT_WIDTH = 256
+_EMBEDDING_ROWS = 4096
+_EMBEDDING_NUMBERS = 2**25
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """Return `value` as an int, or raise an error that names the option."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise SketchError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise SketchError(f"{name} must be at most {most:,}, not {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    """Return `value`, or raise an error that names the option and its choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise SketchError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def _column_list(name: str, value: Any) -> tuple[str | int, ...]:
+    items = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
+    if any(isinstance(item, bool) or not isinstance(item, str | Integral) for item in items):
+        raise SketchError(f"{name} takes column names or positions, not {value!r}.")
+    return tuple(str(item) if isinstance(item, str) else int(item) for item in items)
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user asked for. `Sketch` documents each field."""
+
+    rank: int = 20
+    seed: int = 0
+    source: str | None = None
+    columns: tuple[str | int, ...] | None = None
+    exclude: tuple[str | int, ...] = ()
+    missing: str = "drop"
+    exact: bool | None = None
+    range_size: int | None = None
+    embedding_size: int | None = None
+    operator: str = "sparse_sign"
+    keep_q: bool = False
+
+    @classmethod
+    def checked(cls, **given: Any) -> "Options":
+        """Validate and normalise options that came from a user or a file."""
+        known = {field.name: field.default for field in fields(cls)}
+        for name in given.keys() - known.keys():
+            raise SketchError(f"There is no option {name!r}. {suggestion(name, known)}")
+        values = known | given
+        values["rank"] = whole_number("rank", values["rank"], 1)
+        values["seed"] = whole_number("seed", values["seed"], 0)
+        for name in ("range_size", "embedding_size"):
+            if values[name] is not None:
+                values[name] = whole_number(name, values[name], 0, 2**30)
+        for name in ("exact", "keep_q"):
+            if values[name] not in (True, False, known[name]):
+                raise SketchError(f"{name} must be True or False, not {values[name]!r}.")
+            values[name] = None if values[name] is None else bool(values[name])
+        if values["columns"] is not None:
+            values["columns"] = _column_list("columns", values["columns"])
+        excluded = values["exclude"]
+        values["exclude"] = () if excluded is None else _column_list("exclude", excluded)
+        one_of("missing", values["missing"], MISSING_RULES)
+        one_of("operator", values["operator"], OPERATORS)
+        options = cls(**values)  # type: ignore[arg-type]
+        options._check_together()
+        return options
+
+    def _check_together(self) -> None:
+        if self.source is not None and not isinstance(self.source, str):
+            raise SketchError(f"source must be a string, not {self.source!r}.")
+        if self.columns == ():
+            raise SketchError("columns is empty. Name at least one, or leave the option out.")
+        if self.keep_q and self.range_size == 0:
+            raise SketchError("keep_q keeps AΩ, so it needs a range_size above 0.")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The options resolved for one width. Stored, so that defaults never move under a file."""
+
+    rank: int
+    exact: bool
+    range_size: int
+    embedding_size: int
+    # With fewer rows than this, the sketch holds the rows themselves.
+    short_rows: int
+
+    @classmethod
+    def resolve(cls, options: Options, width: int) -> "Plan":
+        rank = min(options.rank, width)
+        if options.exact or (options.exact is None and width <= _EXACT_WIDTH):
+            plan = cls(rank, True, 0, 0, 0)
+        else:
+            range_size, embedding_size = options.range_size, options.embedding_size
+            if range_size is None:
+                range_size = min(2 * rank + 8, width + 8)
+            if embedding_size is None:
+                embedding_size = _default_embedding_size(rank, width)
+            short_rows = range_size + embedding_size if options.exact is None else 0
+            plan = cls(rank, False, range_size, embedding_size, short_rows)
+        plan.check_fits(width)
+        return plan
+
+    def state_bytes(self, width: int) -> int:
+        rows = width if self.exact else self.range_size + self.embedding_size
+        return 8 * (rows + 8) * (width + self.range_size)
+
+    def check_fits(self, width: int) -> None:
+        """Refuse a state that cannot fit, before anything is allocated."""
+        needed, available = self.state_bytes(width), state_limit()
+        if needed > available:
+            fix = "Leave out exact=True" if self.exact else "Lower embedding_size or range_size"
+            raise SketchError(
+                f"A sketch of {width:,} columns with these options needs {needed / 2**30:,.1f} "
+                f"GiB, and the limit on this machine is {available / 2**30:,.1f} GiB. "
+                f"{fix}, or pick fewer columns."
+            )
+
+
+def _default_embedding_size(rank: int, width: int) -> int:
+    # Twice the width lets a regression use every column; the cap keeps wide states affordable.
+    wanted = max(_EMBEDDING_ROWS, 128 * rank, 2 * width)
+    return min(wanted, max(_EMBEDDING_NUMBERS // width, 16 * rank, 256))
+
+
+def state_limit() -> int:
+    """The largest state allowed: a quarter of memory, since updates and answers need copies."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 4
+    except (AttributeError, ValueError, OSError):
+        return 2**32

@@ -1,0 +1,1 @@
+"""Functions that read data and run sketches."""

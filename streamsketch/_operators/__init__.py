@@ -1,0 +1,1 @@
+"""The random matrices, each a pure function of a seed and an address."""

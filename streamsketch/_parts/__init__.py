@@ -1,0 +1,1 @@
+"""The mergeable summaries that make up a sketch."""
