@@ -118,6 +118,15 @@ class Plan:
         plan.check_fits(width)
         return plan
 
+    @classmethod
+    def restored(cls, saved: dict[str, Any], width: int) -> "Plan":
+        plan = cls(**saved)
+        for name in ("range_size", "embedding_size", "short_rows"):
+            whole_number(name, getattr(plan, name), 0, 0 if plan.exact else 2**31)
+        whole_number("rank", plan.rank, 1, width)
+        plan.check_fits(width)
+        return plan
+
     def state_bytes(self, width: int) -> int:
         rows = width if self.exact else self.range_size + self.embedding_size
         return 8 * (rows + 8) * (width + self.range_size)

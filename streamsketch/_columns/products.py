@@ -1,0 +1,131 @@
+"""Products of a dense block with operators on either side, over every core."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamsketch._columns.dense import Dense
+from streamsketch._kernels import tiles
+from streamsketch._kernels.simd import STRIP_BYTES
+from streamsketch._kernels.sweep import AHEAD, BAND, TILE_STEPS, sweep
+from streamsketch._operators.sparse import Scatter
+from streamsketch._threads import run_all, spans, useful_workers
+from streamsketch._types import Array
+
+
+class Sum(NamedTuple):
+    """Where a sparse product goes: out = base + product + left·rightᵀ. `base` may be `out`."""
+
+    out: Array
+    base: Array | None = None
+    left: Array | None = None
+    right: Array | None = None
+
+
+@dataclass(frozen=True)
+class Measures:
+    """Per column: Σw(a − shift), Σw(a − shift)², and the extremes of a."""
+
+    sums: Array
+    squares: Array
+    minimum: Array
+    maximum: Array
+
+
+def aligned_zeros(count: int, dtype: Any) -> Array:
+    """Zeros that start on a cache line, so that no vector straddles two."""
+    size = count * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype)
+
+
+def _as_banded(operator: Array, dtype: np.dtype) -> Array:
+    """A dense operator, padded to the kernel's band of columns."""
+    n_rows, n_columns = operator.shape
+    if n_columns % BAND == 0:
+        return np.ascontiguousarray(operator, dtype)
+    padded = np.zeros((n_rows, -(-n_columns // BAND) * BAND), dtype)
+    padded[:, :n_columns] = operator
+    return padded
+
+
+def _sweep(
+    block: Dense,
+    rows_are_steps: bool,
+    shift: Array,
+    measures: tuple[Array, Array, Array],
+    factors: Array | None,
+    dense_out: Array,
+    scatter: Scatter | None,
+    total: Sum | None,
+    workers: int,
+) -> None:
+    dtype = shift.dtype
+    n_steps, n_lanes = block.shape if rows_are_steps else block.shape[::-1]
+    strip = STRIP_BYTES // dtype.itemsize
+    nothing = np.empty((0, 0))
+    factors = np.empty((0, 0), dtype) if factors is None else _as_banded(factors, dtype)
+    scatter = scatter or Scatter(np.empty((0, 0), np.int32), nothing, 0)
+    total = total or Sum(nothing)
+    sparse = (
+        scatter.targets,
+        scatter.values.astype(dtype, copy=False),
+        nothing if total.base is None else total.base,
+        np.empty(0) if total.left is None else total.left,
+        np.zeros(n_lanes) if total.right is None else total.right,
+        total.out,
+    )
+    straight = block.by_row == rows_are_steps
+    source = tiles.packer(block.dtype, dtype), block.lines, straight, block.dtype.itemsize, n_steps
+    # Lines that run along the lanes are read in longer pieces, while the sums still fit in cache.
+    panel_bytes = STRIP_BYTES * max(1, factors.shape[1] + scatter.size)
+    group = max(1, min(16, 2**18 // panel_bytes)) if straight else 1
+
+    def run(first: int, last: int) -> None:
+        scratch = (
+            aligned_zeros(TILE_STEPS * strip, dtype),
+            aligned_zeros(group * factors.shape[1] * strip, dtype),
+            aligned_zeros(group * scatter.size * strip, dtype),
+            np.zeros(AHEAD + TILE_STEPS, np.int64),
+        )
+        span = first, last, group, TILE_STEPS
+        sweep(source, span, shift, measures, (factors, dense_out), sparse, scratch)
+
+    run_all(run, spans(n_lanes, useful_workers(workers, n_steps * n_lanes), strip))
+
+
+def times(block: Dense, shift: Array, operator: Array | Scatter, out: Array, workers: int) -> None:
+    """Write ((block − shift)·operator)ᵀ to the float64 `out`, working in the type of `shift`."""
+    dtype = shift.dtype
+    no_measures = np.empty(0, dtype), np.empty((2, 0)), np.empty((2, 0), dtype)
+    if isinstance(operator, Scatter):
+        _sweep(
+            block, False, shift, no_measures, None, np.empty((0, 0)), operator, Sum(out), workers
+        )
+    else:
+        _sweep(block, False, shift, no_measures, operator, out, None, None, workers)
+
+
+def project(
+    block: Dense,
+    shift: Array,
+    workers: int,
+    *,
+    weights: Array | None = None,
+    basis: Array | None = None,
+    scatter: Scatter | None = None,
+    total: Sum | None = None,
+) -> tuple[Measures, Array]:
+    """In one read of X = block − shift: its measures, basisᵀ·X, and scatter·X into `total`."""
+    dtype, (n_rows, width) = shift.dtype, block.shape
+    padded = width + STRIP_BYTES
+    origin = np.zeros(padded, dtype)
+    origin[:width] = shift
+    sums, extremes = np.zeros((2, padded)), np.empty((2, padded), dtype)
+    extremes[0], extremes[1] = np.inf, -np.inf
+    weights = np.ones(n_rows, dtype) if weights is None else weights.astype(dtype)
+    product = np.empty((0 if basis is None else basis.shape[1], width))
+    _sweep(block, True, origin, (weights, sums, extremes), basis, product, scatter, total, workers)
+    return Measures(*sums[:, :width], *extremes[:, :width].astype(np.float64)), product

@@ -1,0 +1,82 @@
+"""A block of rows on its way into a sketch: the numbers, and what travels with them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamsketch._columns.dense import Dense, work_dtype
+from streamsketch._operators.addresses import Addresses
+from streamsketch._types import Array
+
+_SHIFT_SAMPLE = 15
+
+
+@dataclass(frozen=True)
+class Rows:
+    values: Dense
+    # None where no part needs them, which spares narrow data their cost.
+    addresses: Addresses | None
+    # None means all ones.
+    weights: Array | None = None
+
+    def __len__(self) -> int:
+        return self.values.shape[0]
+
+    @property
+    def roots(self) -> Array | None:
+        return None if self.weights is None else np.sqrt(self.weights)
+
+    @property
+    def named(self) -> Addresses:
+        assert self.addresses is not None
+        return self.addresses
+
+    def all_weights(self) -> Array:
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    def slice(self, start: int, stop: int) -> "Rows":
+        return self.where(slice(start, stop), self.values.slice(start, stop))
+
+    def where(self, rows: "slice | Array", values: Dense) -> "Rows":  # type: ignore[valid-type]
+        """The chosen rows, given their `values`."""
+        return Rows(
+            values,
+            None if self.addresses is None else self.addresses[rows],
+            None if self.weights is None else self.weights[rows],
+        )
+
+    def owned(self) -> "Rows":
+        """A copy, for keeping after the caller has reused its buffer."""
+        values = self.values.to_array(work_dtype(self.values.dtype))
+        return replace(self, values=Dense.of(values))
+
+    def reordered(self, order: Array) -> "Rows":
+        values = self.values.to_array(work_dtype(self.values.dtype))
+        return replace(self, values=Dense.of(values.take(order, axis=1)))
+
+    @classmethod
+    def stack(cls, pieces: Sequence["Rows"]) -> "Rows":
+        if len(pieces) == 1:
+            return pieces[0]
+        named = pieces[0].addresses is not None
+        weighted = any(piece.weights is not None for piece in pieces)
+        return cls(
+            Dense.stack([piece.values for piece in pieces]),
+            Addresses.stack([piece.named for piece in pieces]) if named else None,
+            np.concatenate([piece.all_weights() for piece in pieces]) if weighted else None,
+        )
+
+    def typical(self) -> Array:
+        """A value from the bulk of each column, to subtract before anything is multiplied.
+
+        A median of a few rows ignores outliers, is exact in the data's own type, and turns a
+        constant column into exact zeros.
+        """
+        quantiles = (np.arange(_SHIFT_SAMPLE) + 0.5) / _SHIFT_SAMPLE
+        if self.weights is None:
+            rows = (quantiles * len(self)).astype(np.int64)
+        else:
+            totals = np.cumsum(self.weights)
+            rows = np.searchsorted(totals, quantiles * totals[-1])
+        return np.sort(self.values.take(rows), axis=0)[_SHIFT_SAMPLE // 2].copy()

@@ -1,0 +1,73 @@
+"""Addresses: what a row's or a column's random numbers are a function of."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from streamsketch._types import Array
+
+
+class Streams(NamedTuple):
+    """A Philox key and counter for each row or column."""
+
+    keys: Array
+    counters: Array
+    places: Array
+
+
+def _hash(text: str) -> int:
+    digest = hashlib.blake2b(text.encode("utf-8", "surrogatepass"), digest_size=8).digest()
+    return int.from_bytes(digest, "little", signed=True)
+
+
+def numbered_streams(seed: int, part: str, counters: Array) -> Streams:
+    keys = np.full(len(counters), _hash(f"{seed}/{part}"), np.int64)
+    return Streams(keys, counters, np.zeros(len(counters), np.int64))
+
+
+def column_streams(seed: int, part: str, names: Sequence[str]) -> Streams:
+    """Columns are addressed by name, so that their order does not matter."""
+    return numbered_streams(seed, part, np.fromiter(map(_hash, names), np.int64, len(names)))
+
+
+@dataclass(frozen=True)
+class Addresses:
+    """Each row's source, its offset there, and its place among the rows at that offset."""
+
+    names: tuple[str, ...]
+    # n × 3: an index into `names`, the offset, the place.
+    table: Array
+
+    @classmethod
+    def run(cls, source: str, start: int, count: int) -> "Addresses":
+        table = np.zeros((count, 3), np.int64)
+        table[:, 1] = np.arange(count, dtype=np.int64) + start
+        return cls((source,), table)
+
+    @classmethod
+    def stack(cls, pieces: Sequence["Addresses"]) -> "Addresses":
+        numbers: dict[str, int] = {}
+        table, start = np.concatenate([piece.table for piece in pieces]), 0
+        for piece in pieces:
+            renumbered = np.array([numbers.setdefault(n, len(numbers)) for n in piece.names], int)
+            table[start : start + len(piece), 0] = renumbered[piece.table[:, 0]]
+            start += len(piece)
+        return cls(tuple(numbers), table)
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, rows: Any) -> "Addresses":
+        return Addresses(self.names, self.table[rows])
+
+    def streams(self, seed: int, part: str) -> Streams:
+        keys = np.array([_hash(f"{seed}/{part}/{name}") for name in self.names], np.int64)
+        return Streams(keys[self.table[:, 0]], self.table[:, 1].copy(), self.table[:, 2].copy())
+
+    def to_arrow(self) -> pa.Table:
+        sources = pa.array(self.names, pa.large_string()).take(self.table[:, 0])
+        return pa.table({"_source": sources, "_offset": self.table[:, 1]})

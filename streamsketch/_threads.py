@@ -1,0 +1,112 @@
+"""The thread pool that runs the kernels, which are serial and release the GIL.
+
+Numba's own threading layers abort on concurrent use or after a fork, so they are not used.
+"""
+
+import contextlib
+import functools
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+from streamsketch._config import whole_number
+
+T = TypeVar("T")
+
+# Below this many numbers a task, waking a thread costs more than it saves.
+_GRAIN = 2**17
+
+
+def worker_count(workers: int | None = None) -> int:
+    """`workers`, checked, or else the number of CPUs that this process may use."""
+    if workers is not None:
+        return whole_number("workers", workers, 1)
+    if hasattr(os, "sched_getaffinity"):
+        return min(len(os.sched_getaffinity(0)), _container_cpus())
+    return os.cpu_count() or 1
+
+
+@functools.cache
+def _container_cpus() -> int:
+    try:
+        with open("/sys/fs/cgroup/cpu.max") as limits:
+            quota, period = map(int, limits.read().split())
+    except (OSError, ValueError):
+        return 2**20
+    return max(1, -(-quota // period))
+
+
+class _Shared:
+    """What the threads of one process share. A forked child starts afresh."""
+
+    def __init__(self) -> None:
+        self.pool = ThreadPoolExecutor(256, "streamsketch")
+        self.lock = threading.Lock()
+        self.blas_users = 0
+        self.blas_limit: Any = None
+
+
+def _start_afresh() -> None:
+    global _shared
+    _shared = _Shared()
+
+
+_shared = _Shared()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_afresh)
+
+
+def spans(count: int, parts: int, multiple: int = 1) -> list[tuple[int, int]]:
+    """Cut range(count) into at most `parts` nearly equal spans that start on a multiple."""
+    units = -(-count // multiple)
+    parts = max(1, min(parts, units))
+    edges = [min(count, units * part // parts * multiple) for part in range(parts + 1)]
+    return list(itertools.pairwise(edges))
+
+
+def useful_workers(workers: int, numbers: int) -> int:
+    return max(1, min(workers, numbers // _GRAIN))
+
+
+def run_all(task: Callable[..., T], arguments: list[Any]) -> list[T]:
+    """Call `task(*each)` at once for each tuple, the first on this thread."""
+    futures = []
+    try:
+        for each in arguments[1:]:
+            try:
+                futures.append(_shared.pool.submit(task, *each))
+            except RuntimeError:  # The interpreter is exiting, and the pool is closed.
+                break
+        here = [task(*each) for each in (arguments[0], *arguments[1 + len(futures) :])]
+    finally:
+        # Even on Ctrl-C: a running kernel reads memory that the caller is about to free.
+        wait(futures)
+    return [here[0], *(future.result() for future in futures), *here[1:]]
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to one thread. Its idle threads spin, and would take cores from the kernels."""
+    shared = _shared
+    with shared.lock:
+        if not shared.blas_users:
+            shared.blas_limit = _blas().limit(limits=1)
+        shared.blas_users += 1
+    try:
+        yield
+    finally:
+        with shared.lock:
+            shared.blas_users -= 1
+            if not shared.blas_users:
+                shared.blas_limit.restore_original_limits()
