@@ -1,0 +1,88 @@
+"""Counts, means, centred sums of squares and extremes: exact for every sketch."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from streamsketch._columns.products import Measures
+from streamsketch._columns.rows import Rows
+from streamsketch._parts.part import Joint, Part
+from streamsketch._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Moments(Part):
+    AXES: ClassVar = dict.fromkeys(("shift", "offset", "squares", "minimum", "maximum"), "d")
+
+    count: int
+    weight: float
+    # Σw − Σw²/Σw, kept as such because the difference cancels when one weight dominates.
+    divisor: float
+    # The mean is shift + offset. Kept apart, they give differences of large means in full.
+    shift: Array
+    offset: Array
+    squares: Array
+    minimum: Array
+    maximum: Array
+    # The rounding unit of the coarsest arithmetic that any of these rows went through.
+    eps: float
+
+    @classmethod
+    def of(cls, rows: Rows, shift: Array, measures: Measures) -> "Moments":
+        weight, divisor = _weight_and_divisor(rows)
+        offset = measures.sums / weight if weight else np.zeros(len(shift))
+        squares = np.maximum(measures.squares - offset * measures.sums, 0.0)
+        extremes = measures.minimum, measures.maximum
+        eps = float(np.finfo(shift.dtype).eps)
+        return cls(len(rows), weight, divisor, shift.astype(float), offset, squares, *extremes, eps)
+
+    @property
+    def mean(self) -> Array:
+        return self.shift + self.offset
+
+    def mean_from(self, origin: Array) -> Array:
+        """mean − origin, without first rounding the mean."""
+        return (self.shift - origin) + self.offset
+
+    def norms_squared(self, center: bool) -> Array:
+        return self.squares if center else self.squares + self.weight * self.mean**2
+
+    def _step_to(self, other: "Moments") -> Array:
+        return other.mean_from(self.shift) - self.offset
+
+    def gap(self, other: "Moments") -> Array:
+        """The row that accounts for the difference of the means. See `Joint`."""
+        total = self.weight + other.weight
+        return np.sqrt(self.weight * (other.weight / total) if total else 0.0) * self._step_to(
+            other
+        )
+
+    def merged(self, other: Self, joint: Joint) -> Self:
+        heavy, light = (self, other) if self.weight >= other.weight else (other, self)
+        weight = heavy.weight + light.weight
+        share = light.weight / weight if weight else 0.0
+        return replace(
+            heavy,
+            count=self.count + other.count,
+            weight=weight,
+            divisor=(1 - share) * (heavy.divisor + 2 * light.weight) + share * light.divisor,
+            offset=heavy.offset + share * heavy._step_to(light),
+            squares=self.squares + other.squares + joint.gap**2,
+            minimum=np.minimum(self.minimum, other.minimum),
+            maximum=np.maximum(self.maximum, other.maximum),
+            eps=max(self.eps, other.eps),
+        )
+
+    def decayed(self, factor: float) -> Self:
+        weight, divisor = self.weight * factor, self.divisor * factor
+        return replace(self, weight=weight, divisor=divisor, squares=self.squares * factor)
+
+
+def _weight_and_divisor(rows: Rows) -> tuple[float, float]:
+    if rows.weights is None:
+        return float(len(rows)), len(rows) - 1.0
+    totals = np.cumsum(rows.weights)
+    if not totals[-1]:
+        return 0.0, 0.0
+    return float(rows.weights.sum()), float(2 * rows.weights[1:] @ (totals[:-1] / totals[-1]))

@@ -1,0 +1,56 @@
+"""What every part of a sketch can do."""
+
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Self
+
+from streamsketch._parts.design import Design
+from streamsketch._types import Array
+
+
+@dataclass(frozen=True)
+class Joint:
+    """What parts need to know when two sets of rows are joined.
+
+    Parts describe centred rows. The centred union has the Gram matrix of the two centred sets,
+    plus that of one more row, `gap`, which is proportional to the difference of their means.
+    """
+
+    design: Design
+    gap: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """An immutable summary of some rows. Its fields are its whole state."""
+
+    # Each array's axes: "d" is the width, "l" and "m" the range and embedding sizes. Any other
+    # letter is free, but must agree between arrays.
+    AXES: ClassVar[dict[str, str]]
+
+    def merged(self, other: Self, joint: Joint) -> Self:
+        """The summary of these rows followed by `other`'s."""
+        raise NotImplementedError
+
+    def decayed(self, factor: float) -> Self:
+        """The summary with every row's weight multiplied by `factor`."""
+        raise NotImplementedError
+
+    def reordered(self, order: Array) -> Self:
+        """The summary of the columns `order`, a permutation."""
+        values = self.saved()
+        for name, axes in self.AXES.items():
+            if "d" in axes:
+                values[name] = values[name].take(order, axis=axes.index("d"))
+        return self.restored(values)
+
+    def saved(self) -> dict[str, Any]:
+        """The state as arrays and JSON values."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def restored(cls, values: dict[str, Any]) -> Self:
+        return cls(**values)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(value, "nbytes", 8) for value in self.saved().values())

@@ -1,0 +1,305 @@
+"""The `Sketch`, and the functions that load and merge sketches."""
+
+import contextlib
+import dataclasses
+import os
+import secrets
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from numbers import Real
+from typing import Any, Self
+
+from streamsketch import _storage
+from streamsketch._config import Options, whole_number
+from streamsketch._errors import MergeError, SketchError
+from streamsketch._feed import feed, feed_batches
+from streamsketch._row_queue import RowQueue
+from streamsketch._state import State
+from streamsketch._threads import worker_count
+from streamsketch._writer import Writer
+
+
+class Sketch:
+    """A small, mergeable summary of the rows of a matrix A. `finalize` answers from it.
+
+    Every method may be called from any thread.
+
+    Parameters
+    ----------
+    rank
+        The largest rank that you mean to ask for. It sets the default sizes.
+    seed
+        Sketches that will be merged need the same seed.
+    source
+        Name for rows that arrive without one. If given, the same rows give the same sketch on
+        every run. By default each sketch has a fresh random name.
+    columns, exclude
+        Input columns to use, or to leave out, by name or position. By default every numeric,
+        boolean, decimal and vector column of the first batch is used.
+    missing
+        For null, NaN and ±inf: "drop" the row, "zero" the value, or raise an "error".
+    exact
+        Keep the exact triangular factor (d² memory) instead of random sketches. By default, yes
+        up to 256 columns, and while the rows are fewer than the sketch's.
+    range_size, embedding_size
+        Columns of AΩ and rows of ΩA. By default from `rank` and the width; 0 keeps none.
+    operator
+        The kind of random matrix.
+    keep_q
+        Also keep AΩ, so that `finalize.qb` can return Q. Memory then grows with the rows.
+
+    Examples
+    --------
+    >>> import numpy as np, streamsketch as ss
+    >>> sketch = ss.Sketch(rank=2).update(np.eye(3)).update(np.ones(3))
+    >>> sketch.n_rows, sketch.columns
+    (4, ('x0', 'x1', 'x2'))
+    """
+
+    __module__ = "streamsketch"
+
+    def __init__(
+        self,
+        rank: int = 20,
+        *,
+        seed: int = 0,
+        source: str | None = None,
+        columns: Sequence[str | int] | None = None,
+        exclude: Sequence[str | int] = (),
+        missing: str = "drop",
+        exact: bool | None = None,
+        range_size: int | None = None,
+        embedding_size: int | None = None,
+        operator: str = "sparse_sign",
+        keep_q: bool = False,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name != "self"}
+        self._start(State(Options.checked(**given)))
+
+    def _start(self, state: State) -> None:
+        self._state = state
+        self._lock = threading.RLock()
+        self._queue: RowQueue | None = None
+        # The process that drew the random name: a forked child must draw its own.
+        self._name = (0, "")
+        self._settled: tuple[State, State] | None = None
+
+    @classmethod
+    def _of(cls, state: State) -> Self:
+        sketch = cls.__new__(cls)
+        sketch._start(state)
+        return sketch
+
+    def update(self, data: Any, *, source: str | None = None, offset: int | None = None) -> Self:
+        """Add rows, and return this sketch. Data that is refused changes nothing.
+
+        Parameters
+        ----------
+        data
+            An Arrow batch, table or reader; a pandas, Polars or DuckDB frame; a 2-D array; or one
+            row as a 1-D array or a dict.
+        source, offset
+            These are rows `offset`, `offset + 1`, ... of `source`, and any that the sketch holds
+            already are skipped. Without `offset` they follow that source's last row.
+        """
+        if source is not None and not isinstance(source, str):
+            raise SketchError(f"source must be a string, not {source!r}.")
+        with self._lock:
+            source = self._own_source() if source is None else source
+            queue = self._queue
+            if offset is None and queue is not None and queue.source == source and queue.take(data):
+                return self
+            offset = None if offset is None else whole_number("offset", offset, 0)
+            with self._writing() as writer:
+                feed_batches(writer, data, source, offset)
+            dtype, design = RowQueue.dtype_for(data), self._state.design
+            if offset is None and dtype is not None and design is not None:
+                self._queue = RowQueue(design.layout, source, dtype)
+        return self
+
+    def ingest(self, data: Any, *, workers: int | None = None, progress: bool = False) -> Self:
+        """Add files, folders, globs, URIs, a dataset, or anything that `update` takes.
+
+        Rows of files that the sketch holds already are skipped, with a warning. If any file is
+        refused, the sketch is unchanged. `workers` counts threads.
+        """
+        with self._writing(workers) as writer:
+            feed(writer, data, self._own_source(), progress)
+        return self
+
+    def merge(self, other: "Sketch") -> Self:
+        """Add `other`'s rows after these, and return this sketch. `other` is unchanged.
+
+        Raises `MergeError`, and changes nothing, if both hold some of the same rows, or differ in
+        their columns or in an option that shapes the state.
+        """
+        if not isinstance(other, Sketch):
+            raise MergeError(
+                f"Only a Sketch can be merged, not {type(other).__name__}. "
+                "Open a saved one with streamsketch.load."
+            )
+        theirs = other._current()
+        with self._changing() as state:
+            state.absorb(theirs)
+        return self
+
+    def decay(self, factor: float) -> Self:
+        """Multiply the weight of every row so far by `factor`, in (0, 1]. Returns this sketch."""
+        if isinstance(factor, bool) or not isinstance(factor, Real) or not 0 < float(factor) <= 1:
+            raise SketchError(f"factor must be above 0 and at most 1, not {factor!r}.")
+        with self._changing() as state:
+            state.decay(float(factor))
+        return self
+
+    @property
+    def n_rows(self) -> int:
+        """Rows held."""
+        # Counting must not empty the queue: callers often ask after every row.
+        if self._queue is None:
+            return self._state.n_rows
+        with self._lock:
+            return self._state.n_rows + (self._queue.count if self._queue else 0)
+
+    @property
+    def n_dropped(self) -> int:
+        """Rows dropped for null, NaN or infinite values."""
+        return self._state.n_dropped
+
+    @property
+    def n_replayed(self) -> int:
+        """Rows skipped because they were held already."""
+        return self._state.n_replayed
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Names of the d columns; empty before the first row."""
+        design = self._state.design
+        return design.layout.columns if design else ()
+
+    @property
+    def ignored_columns(self) -> tuple[str, ...]:
+        """Names of the input columns that were left out for their type."""
+        design = self._state.design
+        return design.layout.ignored if design else ()
+
+    @property
+    def nbytes(self) -> int:
+        """Size of the state, as `save` writes it."""
+        return self._snapshot().nbytes
+
+    def info(self) -> dict[str, Any]:
+        """Counts, columns and options (with the sizes that defaults came to), ready for JSON."""
+        state = self._snapshot()
+        options = dataclasses.asdict(state.options)
+        if state.design is not None:
+            plan = state.design.plan
+            options |= {"range_size": plan.range_size, "embedding_size": plan.embedding_size}
+        return {
+            "format_version": _storage.FORMAT_VERSION,
+            "n_rows": state.n_rows,
+            "n_dropped": state.n_dropped,
+            "n_replayed": state.n_replayed,
+            "n_columns": len(self.columns),
+            "n_sources": len(state.ledger.spans),
+            "columns": list(self.columns),
+            "ignored_columns": list(self.ignored_columns),
+            "exact": state.is_short or state.fixed.plan.exact,
+            "nbytes": state.nbytes,
+            "options": {k: list(v) if isinstance(v, tuple) else v for k, v in options.items()},
+        }
+
+    def copy(self) -> Self:
+        """An independent sketch of the same rows."""
+        return self._of(self._current())
+
+    def to_bytes(self) -> bytes:
+        """The contents of a sketch file."""
+        return bytes(_storage.encode(self._snapshot()))
+
+    @classmethod
+    def from_bytes(cls, data: bytes | bytearray | memoryview) -> Self:
+        """The inverse of `to_bytes`. Raises `FormatError` if `data` is damaged or too new."""
+        return cls._of(_storage.decode(data))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a sketch file. If that fails, any earlier file at `path` is left whole."""
+        _storage.write_atomically(path, _storage.encode(self._snapshot()))
+
+    def __copy__(self) -> Self:
+        return self.copy()
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self.copy()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).from_bytes, (self.to_bytes(),)
+
+    def __repr__(self) -> str:
+        rank = self._state.options.rank
+        return f"<Sketch of {self.n_rows:,} rows × {len(self.columns):,} columns, rank={rank}>"
+
+    def _own_source(self) -> str:
+        if (given := self._state.options.source) is not None:
+            return given
+        if self._name[0] != os.getpid():
+            self._name = os.getpid(), f"unnamed-{secrets.token_hex(12)}"
+        return self._name[1]
+
+    def _drain(self, workers: int | None = None) -> None:
+        if (queue := self._queue) is not None and queue.count:
+            writer = Writer(self._state, worker_count(workers))
+            writer.add_values(queue.values(), queue.source, None)
+            self._state, self._queue = writer.state, None
+        self._queue = self._settled = None
+
+    @contextlib.contextmanager
+    def _writing(self, workers: int | None = None) -> Iterator[Writer]:
+        with self._lock:
+            self._drain(workers)
+            writer = Writer(self._state, worker_count(workers))
+            yield writer
+            self._state = writer.finish()
+
+    @contextlib.contextmanager
+    def _changing(self) -> Iterator[State]:
+        with self._lock:
+            self._drain()
+            state = self._state.fork()
+            yield state
+            self._state = state
+
+    def _current(self) -> State:
+        # Writers empty the queue before they start, so a long update never keeps a reader waiting.
+        while self._queue is not None:
+            if self._lock.acquire(timeout=0.01):
+                try:
+                    self._drain()
+                    return self._state
+                finally:
+                    self._lock.release()
+        return self._state
+
+    def _snapshot(self) -> State:
+        """The rows so far, with no block left unfinished. The sketch itself is not changed."""
+        state, known = self._current(), self._settled
+        if known is None or known[0] is not state:
+            known = self._settled = state, state.settled()
+        return known[1]
+
+
+def load(path: str | os.PathLike[str]) -> Sketch:
+    """Open a sketch file. Raises `FormatError` if it is damaged or from a newer release."""
+    return Sketch._of(_storage.read(path))
+
+
+def merge(sketches: Iterable[Sketch]) -> Sketch:
+    """A new sketch of all the rows of `sketches`, in order. None of them is changed."""
+    total = None
+    for sketch in [sketches] if isinstance(sketches, Sketch) else sketches:
+        if total is None and isinstance(sketch, Sketch):
+            total = sketch.copy()
+        else:
+            total = (total or Sketch()).merge(sketch)
+    if total is None:
+        raise MergeError("There are no sketches to merge. Pass at least one.")
+    return total

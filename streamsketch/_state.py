@@ -1,0 +1,175 @@
+"""Everything that a sketch holds.
+
+A state that a `Sketch` has published is never changed again. Work happens on a `fork`, which
+shares the arrays, and replaces the published state only once it has succeeded. So a refused batch
+or an interrupt changes nothing, and a snapshot costs no copy.
+"""
+
+import copy
+from dataclasses import dataclass, field, fields, replace
+
+import numpy as np
+
+from streamsketch._columns.rows import Rows
+from streamsketch._config import Options
+from streamsketch._errors import MergeError, listing
+from streamsketch._ledger import Ledger
+from streamsketch._parts.design import Design
+from streamsketch._parts.fold import fold
+from streamsketch._parts.summary import Summary
+from streamsketch._threads import serial_blas, worker_count
+from streamsketch._types import Array
+
+_FREE_OPTIONS = {"source", "columns", "exclude"}
+# These matter only through the plan that they resolve to.
+_PLAN_OPTIONS = {"rank", "exact", "range_size", "embedding_size"}
+_MOST_STAGED_PIECES = 64
+
+
+@dataclass(eq=False)
+class State:
+    options: Options
+    ledger: Ledger = field(default_factory=Ledger)
+    # None until the first row arrives.
+    design: Design | None = None
+    summary: Summary | None = None
+    # Clean rows that follow the summary's: a block in the making, or all of short data.
+    stage: tuple[Rows, ...] = ()
+    n_dropped: int = 0
+    n_replayed: int = 0
+    missing_counts: Array | None = None
+    # Whether nothing else refers to the embedding, the one array too large to copy for each block.
+    owns_embedding: bool = False
+
+    def fork(self) -> "State":
+        fork = copy.copy(self)
+        fork.ledger, fork.owns_embedding = self.ledger.copy(), False
+        return fork
+
+    @property
+    def fixed(self) -> Design:
+        assert self.design is not None
+        return self.design
+
+    @property
+    def n_staged(self) -> int:
+        return sum(map(len, self.stage))
+
+    @property
+    def n_rows(self) -> int:
+        return self.n_staged + (self.summary.moments.count if self.summary else 0)
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the rows are few enough to be held as they are."""
+        return self.summary is None and (
+            not self.stage or self.n_staged < self.fixed.plan.short_rows
+        )
+
+    @property
+    def nbytes(self) -> int:
+        staged = sum(
+            len(rows) * rows.values.shape[1] * rows.values.dtype.itemsize for rows in self.stage
+        )
+        return staged + sum(
+            p.nbytes for p in (self.summary.parts().values() if self.summary else ())
+        )
+
+    def fold(self, rows: Rows, workers: int) -> None:
+        with serial_blas():
+            self.summary = fold(
+                self.summary, rows, self.fixed, workers, in_place=self.owns_embedding
+            )
+        self.owns_embedding = True
+
+    def put(self, rows: Rows, workers: int) -> None:
+        """Stage clean rows that nobody else will write to."""
+        if len(rows):
+            self.stage += (rows,)
+        if self.n_staged >= self.fixed.stage_rows:
+            self.flush(workers)
+        elif len(self.stage) > _MOST_STAGED_PIECES:
+            self.stage = (Rows.stack(self.stage),)
+
+    def flush(self, workers: int) -> None:
+        if self.stage:
+            self.fold(Rows.stack(self.stage), workers)
+            self.stage = ()
+
+    def settled(self) -> "State":
+        """The same rows, either all in the summary or, for short data, all staged."""
+        if self.is_short or not self.stage:
+            return self
+        state = self.fork()
+        state.flush(worker_count())
+        return state
+
+    def count_gaps(self, counts: Array | None) -> None:
+        if counts is not None:
+            held = self.missing_counts
+            self.missing_counts = counts if held is None else held + counts
+
+    def decay(self, factor: float) -> None:
+        if self.summary is not None:
+            self.summary = self.summary.decayed(factor, self.fixed)
+        self.stage = tuple(replace(r, weights=r.all_weights() * factor) for r in self.stage)
+
+    def absorb(self, other: "State") -> None:
+        """Add `other`'s rows after these."""
+        _check_options(self, other)
+        order = None
+        if self.design is not None and other.design is not None:
+            order = _column_order(self.design, other.design)
+        self.ledger.absorb(other.ledger)
+        self.n_dropped += other.n_dropped
+        self.n_replayed += other.n_replayed
+        if other.design is None:
+            return
+        if self.design is None:
+            self.design = replace(other.design, options=self.options)
+        summary, stage, counts = other.summary, other.stage, other.missing_counts
+        if order is not None:
+            summary = None if summary is None else summary.reordered(order)
+            stage = tuple(rows.reordered(order) for rows in stage)
+            counts = None if counts is None else counts[order]
+        self.count_gaps(counts)
+        workers = worker_count()
+        if summary is not None:
+            self.flush(workers)
+            held = self.summary
+            self.summary = summary if held is None else held.merged(summary, self.design)
+            self.owns_embedding = held is not None
+        for rows in stage:
+            self.put(rows, workers)
+
+
+def _check_options(ours: State, theirs: State) -> None:
+    ignored = set(_FREE_OPTIONS)
+    if ours.design and theirs.design and ours.design.plan == theirs.design.plan:
+        ignored |= _PLAN_OPTIONS
+    for name in (field.name for field in fields(Options) if field.name not in ignored):
+        mine, other = getattr(ours.options, name), getattr(theirs.options, name)
+        if mine != other:
+            raise MergeError(
+                f"The sketches differ in {name} ({mine!r} and {other!r}). "
+                f"Build both with the same {name}."
+            )
+
+
+def _column_order(ours: Design, theirs: Design) -> Array | None:
+    """Where each of our columns is among theirs, or None if the orders agree."""
+    mine, others = ours.layout.columns, theirs.layout.columns
+    order = None
+    if mine != others:
+        positions = {name: position for position, name in enumerate(others)}
+        if unshared := sorted(positions.keys() ^ set(mine)):
+            raise MergeError(
+                f"The sketches differ in columns: only one has {listing(unshared)}. "
+                "Build both with the same columns=[...]."
+            )
+        order = np.array([positions[name] for name in mine])
+    if ours.plan != theirs.plan:
+        raise MergeError(
+            f"The sketches differ in size ({ours.plan} and {theirs.plan}). Rebuild one."
+        )
+    return order

@@ -1,0 +1,167 @@
+"""A state as a header and named arrays, and back, with every shape checked."""
+
+import dataclasses
+import math
+import os
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamsketch._columns.dense import Dense
+from streamsketch._columns.layout import Layout
+from streamsketch._columns.rows import Rows
+from streamsketch._config import Options, Plan, whole_number
+from streamsketch._errors import FormatError
+from streamsketch._ledger import Ledger
+from streamsketch._operators.addresses import Addresses
+from streamsketch._parts.design import Design
+from streamsketch._parts.summary import PART_TYPES, Summary, part_names
+from streamsketch._state import State
+from streamsketch._storage import container
+from streamsketch._types import Array
+
+FORMAT_VERSION = 1
+_ROW_AXES = {"values": "nd", "addresses": "n", "weights": "n"}
+_MALFORMED = (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError, OSError,
+              RecursionError, pa.ArrowException)  # fmt: skip
+
+
+def encode(state: State) -> memoryview:
+    """The file for a settled state."""
+    header: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        # Defaults are left out, so an option added later changes no file that does not use it.
+        "options": {
+            field.name: getattr(state.options, field.name)
+            for field in dataclasses.fields(Options)
+            if getattr(state.options, field.name) != field.default
+        },
+        "ledger": state.ledger.to_json(),
+        "n_dropped": state.n_dropped,
+        "n_replayed": state.n_replayed,
+    }
+    sections: dict[str, dict[str, Any]] = {}
+    if state.design is not None:
+        header["layout"] = state.design.layout.to_json()
+        header["plan"] = dataclasses.asdict(state.design.plan)
+    if state.missing_counts is not None:
+        sections["gaps"] = {"counts": state.missing_counts}
+    if state.summary is not None:
+        sections |= {name: part.saved() for name, part in state.summary.parts().items()}
+    if state.stage:
+        rows = Rows.stack(state.stage)
+        values = rows.values.to_array(rows.values.dtype)
+        sections["rows"] = {"values": values, "addresses": rows.addresses, "weights": rows.weights}
+
+    arrays: dict[str, Array] = {}
+    header["sections"] = {
+        name: {key: _flatten(f"{name}.{key}", value, arrays) for key, value in section.items()}
+        for name, section in sections.items()
+    }
+    return container.pack(header, arrays)
+
+
+def _flatten(name: str, value: Any, arrays: dict[str, Array]) -> Any:
+    if isinstance(value, np.ndarray):
+        arrays[name] = value
+        return {"kind": "array"}
+    if isinstance(value, Addresses):
+        arrays[name] = value.table
+        return {"kind": "addresses", "sources": value.names}
+    return value
+
+
+def _restore(name: str, value: Any, arrays: dict[str, Array]) -> Any:
+    if not isinstance(value, dict):
+        if value is not None and not 0 <= value < math.inf:
+            raise ValueError(f"{name} is {value}")
+        return value
+    array = arrays[name]
+    if value["kind"] == "addresses":
+        names = tuple(map(str, value["sources"]))
+        fits = array.dtype == np.int64 and array.shape[1:] == (3,) and np.all(array >= 0)
+        if not (fits and np.all(array[:, 0] < len(names))):
+            raise ValueError(f"{name} holds impossible addresses")
+        return Addresses(names, array)
+    if value["kind"] != "array" or not np.isfinite(array).all():
+        raise ValueError(f"{name} is not an array of finite numbers")
+    return array
+
+
+def _check_shapes(name: str, section: dict[str, Any], axes: dict[str, str], design: Design) -> None:
+    # The kernels trust these shapes, so a wrong one would read or write out of bounds.
+    sizes = {"d": design.width, "l": design.plan.range_size, "m": design.plan.embedding_size}
+    allowed = {"rows.values": "fd", "gaps.counts": "lq"}
+    for key, letters in axes.items():
+        value = section[key]
+        if value is None and (name, key) == ("rows", "weights"):
+            continue
+        shape = (len(value),) if key == "addresses" else value.shape
+        expected = tuple(sizes.setdefault(a, size) for a, size in zip(letters, shape, strict=True))
+        if key == "addresses":
+            right_type = isinstance(value, Addresses)
+        else:
+            right_type = value.dtype.char in allowed.get(f"{name}.{key}", "d")
+        if shape != expected or not right_type:
+            raise ValueError(f"{name}.{key} has the wrong shape or type")
+
+
+def _state_of(header: dict[str, Any], arrays: dict[str, Array]) -> State:
+    options = Options.checked(**header["options"])
+    state = State(options, Ledger.from_json(header["ledger"]))
+    state.n_dropped = whole_number("n_dropped", header["n_dropped"], 0)
+    state.n_replayed = whole_number("n_replayed", header["n_replayed"], 0)
+    sections = {
+        name: {key: _restore(f"{name}.{key}", value, arrays) for key, value in section.items()}
+        for name, section in header["sections"].items()
+    }
+    if "layout" not in header and not sections:
+        return state
+
+    layout = Layout.from_json(header["layout"])
+    design = state.design = Design(
+        options, layout, Plan.restored(header["plan"], len(layout.columns))
+    )
+    if gaps := sections.pop("gaps", None):
+        _check_shapes("gaps", gaps, {"counts": "d"}, design)
+        state.missing_counts = gaps["counts"]
+    if rows := sections.pop("rows", None):
+        _check_shapes("rows", rows, _ROW_AXES, design)
+        state.stage = (Rows(Dense.of(rows["values"]), rows["addresses"], rows["weights"]),)
+    if sections:
+        if sections.keys() != part_names(design):
+            raise ValueError(f"it has the parts {sorted(sections)}")
+        parts: dict[str, Any] = {}
+        for name, section in sections.items():
+            _check_shapes(name, section, PART_TYPES[name].AXES, design)
+            parts[name] = PART_TYPES[name].restored(section)
+        state.summary = Summary(**parts)
+    return state
+
+
+def decode(data: bytes | bytearray | memoryview, what: str = "The data") -> State:
+    try:
+        header, arrays = container.unpack(memoryview(data).cast("B"), what)
+        version = whole_number("format_version", header["format_version"], 1)
+        if version > FORMAT_VERSION:
+            raise FormatError(
+                f"{what} has format version {version}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade streamsketch."
+            )
+        return _state_of(header, arrays)
+    except FormatError:
+        raise
+    except _MALFORMED as error:
+        raise FormatError(
+            f"{what} is not a sketch that this release can open: {str(error).rstrip('.')}. "
+            "If a newer release wrote it, upgrade streamsketch."
+        ) from error
+
+
+def read(path: str | os.PathLike[str]) -> State:
+    with open(path, "rb") as file:
+        start = file.read(2048)
+        # A large data file given by mistake is refused without being read.
+        rest = file.read() if start.startswith(b"ARROW1") else b""
+    return decode(start + rest, os.fspath(path))

@@ -1,0 +1,97 @@
+"""One all-or-nothing addition of batches to a state."""
+
+import numpy as np
+
+from streamsketch._columns.batches import Batch
+from streamsketch._columns.dense import Dense
+from streamsketch._columns.gaps import cleaned
+from streamsketch._columns.layout import Layout
+from streamsketch._columns.rows import Rows
+from streamsketch._config import Plan
+from streamsketch._errors import SketchError, listing, warn
+from streamsketch._ledger import MAX_OFFSET
+from streamsketch._operators.addresses import Addresses
+from streamsketch._parts.design import Design
+from streamsketch._parts.fold import Unclean
+from streamsketch._state import State
+from streamsketch._threads import spans
+
+
+class Writer:
+    """Works on a fork of `published`. If anything raises, the fork is simply let go."""
+
+    def __init__(self, published: State, workers: int) -> None:
+        self.state = published.fork()
+        self.workers = workers
+        self._had_dropped = published.n_dropped > 0
+
+    def learn_columns(self, batch: Batch, where: str = "") -> Design:
+        state = self.state
+        if state.design is None:
+            layout = Layout.infer(batch, state.options, where)
+            plan = Plan.resolve(state.options, len(layout.columns))
+            state.design = Design(state.options, layout, plan)
+        return state.design
+
+    def add(
+        self, batch: Batch, source: str, offset: int | None, where: str = "", first_row: int = 0
+    ) -> None:
+        """Add rows `offset`, `offset + 1`, ... of `source`. `where` and `first_row` are for errors."""
+        # An empty batch may lack the types and vector lengths that later ones will have.
+        if len(batch):
+            values = self.learn_columns(batch, where).layout.read(batch, where, first_row)
+            self.add_values(values, source, offset, where, first_row)
+
+    def add_values(
+        self, values: Dense, source: str, offset: int | None, where: str = "", first_row: int = 0
+    ) -> None:
+        state, count = self.state, values.shape[0]
+        offset = state.ledger.end(source) if offset is None else offset
+        if offset + count > MAX_OFFSET:
+            raise SketchError(f"Offsets must stay below 2**63, and these reach {offset + count}.")
+        fresh = state.ledger.absent(source, offset, offset + count)
+        state.n_replayed += count - sum(stop - start for start, stop in fresh)
+        state.ledger.add(source, offset, offset + count)
+        for start, stop in fresh:
+            blocks = -(-(stop - start) // state.fixed.block_rows)
+            for first, last in spans(stop - start, blocks):
+                at, size = start + first - offset, last - first
+                named = (
+                    Addresses.run(source, offset + at, size)
+                    if state.fixed.needs_addresses
+                    else None
+                )
+                self.add_rows(Rows(values.slice(at, at + size), named), where, first_row + at)
+
+    def add_rows(self, rows: Rows, where: str, first_row: int) -> None:
+        """Add one block whose addresses the ledger already counts."""
+        state, design = self.state, self.state.fixed
+        worth_folding = len(rows) >= max(design.stage_rows // 2, design.plan.short_rows)
+        if worth_folding and not rows.values.has_gaps:
+            before = state.summary, state.stage
+            # Only `keep_q` cares about order; for the rest, staged rows can wait for more.
+            if state.options.keep_q:
+                state.flush(self.workers)
+            try:
+                state.fold(rows, self.workers)
+                return
+            except Unclean:
+                if before[0] is None:  # After dropping rows, the data may yet be short.
+                    state.summary, state.stage = before
+        clean, gaps = cleaned(rows, state.options.missing, design.layout.columns, where, first_row)
+        state.n_dropped += len(rows) - len(clean)
+        state.count_gaps(gaps)
+        state.put(clean, self.workers)
+
+    def finish(self) -> State:
+        state = self.state
+        if state.n_dropped and not self._had_dropped:
+            assert state.missing_counts is not None
+            worst = np.argsort(-state.missing_counts, kind="stable")
+            names = [state.fixed.layout.columns[i] for i in worst if state.missing_counts[i]]
+            warn(
+                f"Dropped {state.n_dropped:,} row{'s' * (state.n_dropped > 1)} with null, NaN or "
+                f"infinite values in {listing(names, 10)}. n_dropped counts these and any later "
+                'ones. To keep them, pass missing="zero" or exclude those columns.'
+            )
+        return state
