@@ -1,0 +1,30 @@
+"""Answers from a sketch.
+
+Every function here is pure: none changes the sketch, and each may be called while another thread
+updates it.
+"""
+
+from streamsketch.finalize._covariance import covariance
+from streamsketch.finalize._cx import CX, cx
+from streamsketch.finalize._leverage import Leverage, leverage
+from streamsketch.finalize._qb import QB, qb
+from streamsketch.finalize._regression import Regression, regression
+from streamsketch.finalize._stats import stats
+from streamsketch.finalize._svd import PCA, SVD, pca, svd
+
+__all__ = [
+    "CX",
+    "PCA",
+    "QB",
+    "SVD",
+    "Leverage",
+    "Regression",
+    "covariance",
+    "cx",
+    "leverage",
+    "pca",
+    "qb",
+    "regression",
+    "stats",
+    "svd",
+]

@@ -1,0 +1,82 @@
+"""The covariance and correlation matrices."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from streamsketch._config import state_limit
+from streamsketch._errors import SketchError, listing, warn
+from streamsketch._types import Array
+from streamsketch.finalize import _columns
+from streamsketch.finalize._proxy import Proxy
+
+if TYPE_CHECKING:
+    from streamsketch._sketch import Sketch
+
+
+def covariance(sketch: "Sketch", *, correlation: bool = False) -> Array:
+    """The d × d sample covariance of the columns, or their correlation.
+
+    The diagonal is always exact, and the matrix positive semi-definite. Where the other entries
+    are estimates, a warning gives their expected error. A constant column's correlations are NaN.
+
+    Examples
+    --------
+    >>> import streamsketch as ss
+    >>> sketch = ss.Sketch().update(np.array([[1.0, 0.0], [0.0, 1.0]]))
+    >>> ss.finalize.covariance(sketch).round(6).tolist()
+    [[0.5, -0.5], [-0.5, 0.5]]
+    """
+    proxy = Proxy.of(sketch)
+    _check(proxy)
+    known, sketched = _columns.rows(proxy, None, center=True)
+    # Scaling columns, unlike overwriting the diagonal, keeps the matrix semi-definite.
+    rows = np.vstack([known, sketched * np.sqrt(_columns.calibration(proxy, None))])
+    norms = np.sqrt(_columns.squares(rows))
+    constant = norms == 0
+    variance = (
+        np.ones(proxy.width) if correlation else proxy.moments.squares / proxy.moments.divisor
+    )
+    variance = np.where(constant, 0.0, variance)
+    rows *= np.sqrt(variance) / np.where(constant, 1.0, norms)
+    matrix = rows.T @ rows
+    np.fill_diagonal(matrix, variance)
+
+    if not proxy.exact:
+        _warn_of_error(matrix, _columns.squares(rows[len(known) :]), proxy.embedding_size)
+    if correlation:
+        np.clip(matrix, -1, 1, out=matrix)
+        if constant.any():
+            matrix[constant] = matrix[:, constant] = np.nan
+            names = [proxy.columns[index] for index in np.flatnonzero(constant)]
+            warn(
+                f"Constant columns have no correlation, so the entries of {listing(names)} are "
+                "NaN. Leave them out with exclude=[...]."
+            )
+    return matrix
+
+
+def _check(proxy: Proxy) -> None:
+    if proxy.moments.divisor <= 0:
+        raise SketchError("A covariance needs at least two rows, and the sketch has one. Add more.")
+    needed, available = 8 * proxy.width**2, state_limit()
+    if needed > available:
+        raise SketchError(
+            f"The covariance of {proxy.width:,} columns needs {needed / 2**30:,.1f} GiB, and the "
+            f"limit on this machine is {available / 2**30:,.1f} GiB. Use finalize.pca for its "
+            "leading directions, or sketch fewer columns."
+        )
+    _columns.require_embedding(proxy, "A covariance")
+
+
+def _warn_of_error(matrix: Array, unknown: Array, size: int) -> None:
+    # Entry (i, j) has a variance of about unknown[i] · unknown[j] / m, and the diagonal none.
+    total = np.trace(matrix) or 1.0
+    shares = unknown / total
+    error = np.sqrt(max(shares.sum() ** 2 - shares @ shares, 0) / size)
+    relative = error * total / (np.linalg.norm(matrix) or 1.0)
+    warn(
+        f"This matrix is approximate off its diagonal: the expected error is about "
+        f"{100 * relative:.2g}% of its Frobenius norm. For less, raise embedding_size or use "
+        "exact=True."
+    )

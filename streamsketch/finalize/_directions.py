@@ -1,0 +1,173 @@
+"""The leading right singular vectors of A, from the proxy."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from streamsketch._types import Array
+
+_PROBES = 8
+_SPARE_DIRECTIONS = 6
+_MOST_STEPS = 12
+# A step that removes less than this share of the squared error is the last.
+_SETTLED = 2e-4
+# A Gram matrix keeps nine digits of the squared singular values above this share of the largest.
+_GRAM_RANGE = 1e-7
+
+
+class Split(NamedTuple):
+    """AᵀA = KᵀK + EᵀE, where FᵀF estimates EᵀE and `residual` is ‖E‖_F²."""
+
+    K: Array
+    F: Array
+    residual: float
+    exact: bool
+
+
+@dataclass(frozen=True)
+class Directions:
+    components: Array
+    singular_values: Array
+    # How far each of those may be from ‖A·component‖.
+    singular_value_errors: Array
+    relative_error: float
+    total: float
+
+
+def signs_for(rows: Array) -> Array:
+    """±1 for each row, to make its largest entry positive. Near ties go to the first."""
+    sizes = np.abs(rows)
+    leading = np.argmax(sizes >= sizes.max(axis=1, keepdims=True) * (1 - 1e-6), axis=1)
+    return np.where(rows[np.arange(len(rows)), leading] < 0, -1.0, 1.0)
+
+
+def top_singular(M: Array, count: int) -> tuple[Array, Array]:
+    """The largest singular values of M and their right vectors, as rows, to rounding error."""
+    n_rows, width = M.shape
+    if n_rows < count:
+        M = np.vstack([M, np.zeros((count - n_rows, width))])
+    size, block = min(M.shape), count + _SPARE_DIRECTIONS
+    if size > max(256, 4 * block):
+        # The Gram matrix finds the subspace far sooner than an SVD, if it can resolve it.
+        gram = M.T @ M if n_rows >= width else M @ M.T
+        values, vectors = scipy.linalg.eigh(gram, subset_by_index=(size - block, size - 1))
+        if values[-count] > _GRAM_RANGE * values[-1]:
+            M = np.linalg.qr(M @ vectors)[0].T @ M if n_rows >= width else vectors.T @ M
+    if len(M) > 2 * width:
+        M = np.linalg.qr(M, mode="r")
+    _, singular_values, Vt = np.linalg.svd(M, full_matrices=False)
+    return singular_values[:count], Vt[:count]
+
+
+def squared_norms(columns: Array) -> Array:
+    return np.einsum("ij,ij->j", columns, columns, dtype=np.float64)
+
+
+def missed_energy(K: Array, V: Array) -> float:
+    """‖K − KVVᵀ‖_F², without the cancellation in a difference of norms."""
+    total, scores = float(squared_norms(K).sum()), K @ V
+    missed = total - float(squared_norms(scores).sum())
+    return missed if missed > 1e-3 * total else float(squared_norms(K - scores @ V.T).sum())
+
+
+def leading_directions(split: Split, rank: int) -> Directions:
+    K, F, residual, exact = split
+    total = float(squared_norms(K).sum()) + residual
+    if len(F) and residual > 0:
+        V, from_e, errors = _with_embedding(K, F, residual, rank)
+    else:
+        V, from_e = top_singular(K, rank)[1].T, np.zeros(rank)
+        errors = np.full(rank, 0.0 if exact else residual)
+    energies = squared_norms(K @ V) + from_e
+    order = np.argsort(-energies, kind="stable")
+    values, components = np.sqrt(energies[order]), V.T[order]
+    missed = missed_energy(K, V) + max(residual - from_e.sum(), 0.0)
+    return Directions(
+        components * signs_for(components)[:, None],
+        values,
+        np.sqrt(energies + errors)[order] - values,
+        float(np.sqrt(missed / total)) if total else 0.0,
+        total,
+    )
+
+
+def _with_embedding(K: Array, F: Array, residual: float, rank: int) -> tuple[Array, Array, Array]:
+    """Directions V, an estimate of each ‖Ev‖², and the error of that estimate."""
+    m, width = F.shape
+
+    def times(vectors: Array) -> Array:
+        return (F @ vectors.astype(F.dtype)).astype(np.float64)
+
+    def back(images: Array) -> Array:
+        return (images.astype(F.dtype).T @ F).T.astype(np.float64) / residual
+
+    block = min(rank + _SPARE_DIRECTIONS, width)
+    # Probes go in the embedding's rows, so the order of the columns cannot change the answer.
+    probes = back(np.random.default_rng(0).choice([-1.0, 1.0], (m, max(_PROBES, block - len(K)))))
+    basis = np.linalg.qr(np.hstack([K.T, probes]))[0]
+    images = times(basis)
+    probe_images = images @ (basis.T @ probes)
+    # Where the spectrum of E is flat, FᵀF is mostly noise, and counts for less.
+    concentration = squared_norms(probe_images).mean()
+    reliability = max(0.0, 1 - 1 / (m * concentration)) if concentration else 0.0
+
+    captured = None
+    for step in range(_MOST_STEPS + 1):
+        energies, rotation = _ritz(K @ basis, images, reliability, block)
+        # Only energy at the scale of E is in play; a huge mean must not hide it in rounding.
+        gain = np.inf if captured is None else (energies[:rank] - captured).sum()
+        captured = energies[:rank]
+        room = width - basis.shape[1]
+        if gain <= _SETTLED * residual or not room or step == _MOST_STEPS:
+            break
+        # K's rows lie in the basis, so only FᵀF can lead out of it.
+        fresh = _beyond(basis, back(images @ rotation)[:, :room])
+        basis, images = np.hstack([basis, fresh]), np.hstack([images, times(fresh)])
+
+    V, FV = basis @ rotation[:, :rank], images @ rotation[:, :rank]
+    seen = squared_norms(FV)
+    rest = max(residual - seen.sum(), 0.0)
+    spread = squared_norms(probe_images - FV @ (V.T @ probes)).mean() * residual**2 if rest else 0.0
+    if width > rank and rest and reliability:
+        typical = max(spread / rest - rest / m, rest / (width - rank))
+        estimate = seen * _unselected(captured, reliability * typical, reliability * rest / m)
+    else:
+        estimate = seen
+    estimate = estimate * min(1.0, residual / (estimate.sum() or 1.0))
+    return V, estimate, np.sqrt(2 / m) * seen + (seen - estimate) / 2
+
+
+def _ritz(known: Array, images: Array, reliability: float, count: int) -> tuple[Array, Array]:
+    """The best `count` combinations of the basis, and their energies."""
+    values, vectors = np.linalg.eigh(known.T @ known + reliability * (images.T @ images))
+    if values[-count] > _GRAM_RANGE * values[-1]:
+        return values[: -count - 1 : -1], vectors[:, : -count - 1 : -1]
+    sizes, Vt = top_singular(np.vstack([known, np.sqrt(reliability) * images]), count)
+    return sizes**2, Vt.T
+
+
+def _beyond(basis: Array, vectors: Array) -> Array:
+    """An orthonormal block, orthogonal to `basis`, that extends it to span `vectors`."""
+    fresh = vectors
+    for _ in range(2):
+        fresh = np.linalg.qr(fresh - basis @ (basis.T @ fresh))[0]
+    if np.abs(basis.T @ fresh).max() < 1e-13:
+        return fresh
+    return np.linalg.qr(np.hstack([basis, vectors]))[0][:, basis.shape[1] :]
+
+
+def _unselected(energies: Array, typical: float, noise: float) -> Array:
+    """‖Ev‖² / ‖Fv‖² for directions that were chosen because ‖Fv‖ is large.
+
+    Leaving one row out of F scales its product with v by u, where λu² − (λ + τ − t)u + τ = 0, for
+    λ the direction's energy, τ a typical eigenvalue of the rest of EᵀE, and t that rest's trace
+    over m. Complex roots mean that v is lost in the noise, and then |u|² = τ/λ.
+    """
+    energies = np.maximum(energies, typical)
+    middle = (energies + typical - noise) / (2 * energies)
+    product = typical / energies
+    discriminant = middle**2 - product
+    real = (middle + np.sqrt(np.maximum(discriminant, 0))) ** 2
+    return np.minimum(np.where((discriminant > 0) & (middle > 0), real, product), 1.0)

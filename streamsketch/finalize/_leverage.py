@@ -1,0 +1,127 @@
+"""Leverage: how much of the data's column space each row carries alone."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import linalg
+
+from streamsketch._types import Array
+from streamsketch.finalize import _columns
+from streamsketch.finalize._columns import squares
+from streamsketch.finalize._least_squares import Design
+from streamsketch.finalize._proxy import Proxy
+from streamsketch.finalize._result import Result
+
+if TYPE_CHECKING:
+    from streamsketch._sketch import Sketch
+    from streamsketch._columns.reader import RowReader
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Leverage(Result):
+    """Leverage scores of the uncentred data. Those of its rows add up to `rank`.
+
+    Attributes
+    ----------
+    column_scores : (d,) array
+        The squared norm of each column's entries in the top `rank` right singular vectors.
+    rank : int
+        The dimensions scored: fewer than were asked for where the data has fewer.
+    score_error : float
+        The estimated relative error of a typical row's score; 0 if `exact`. Among a million
+        rows, the worst is off by about five times this, and by more for rank-k scores near zero.
+        NaN where the sketch has no embedding to tell it from.
+    exact : bool
+    """
+
+    column_scores: Array
+    rank: int
+    score_error: float
+    exact: bool
+    _whitener: Array
+    _reader: "RowReader"
+
+    def score(self, data: Any) -> Array:
+        """aᵀ(AᵀA)⁺a for each row a of `data`, shape (n,).
+
+        The sketch's own rows score from 0 to 1, give or take `score_error`. New rows may exceed 1.
+        """
+        return self._reader.apply(data, lambda rows: squares((rows @ self._whitener).T), None)
+
+
+def leverage(sketch: "Sketch", rank: int | None = None) -> Leverage:
+    """Prepare to score rows by their leverage, which is high for the unusual ones.
+
+    Parameters
+    ----------
+    rank : int, optional
+        Score within the top `rank` singular directions. By default, use the full column space,
+        which needs an exact sketch or an `embedding_size` of at least 1.5d.
+
+    Examples
+    --------
+    >>> import streamsketch as ss
+    >>> rows = np.array([[1.0, 0.0], [1.0, 0.0], [0.0, 5.0]])
+    >>> ss.finalize.leverage(ss.Sketch().update(rows)).score(rows).round(6).tolist()
+    [0.5, 0.5, 1.0]
+    """
+    proxy = Proxy.of(sketch)
+    whitener, columns, error = _full(proxy) if rank is None else _leading(proxy, rank)
+    return Leverage(
+        column_scores=np.clip(columns, 0, 1),
+        rank=whitener.shape[1],
+        score_error=error,
+        exact=proxy.exact,
+        _whitener=whitener,
+        _reader=proxy.reader(),
+    )
+
+
+def _full(proxy: Proxy) -> tuple[Array, Array, float]:
+    question = f"Leverage in all {proxy.width:,} dimensions, with no rank given,"
+    _columns.require_embedding(proxy, question, proxy.width)
+    design = Design.of(proxy, None, center=False)
+    inverse = design.inverse
+    columns = np.ones(proxy.width)
+    # The diagonal of A⁺A, which is 1 wherever the column is independent of the others.
+    tied = inverse.collinear
+    columns[tied] = np.sum(inverse.right[tied] * (design.matrix[:, tied].T @ inverse.left), axis=1)
+    if proxy.exact or not design.rank:
+        return inverse.right, columns, 0.0
+    # The sketched share of a score is an inverse χ² with m/γ degrees of freedom.
+    share = squares(inverse.left[design.n_known :]).mean()
+    return inverse.right, columns, float(share * np.sqrt(2 * design.gamma / proxy.embedding_size))
+
+
+def _leading(proxy: Proxy, rank: int) -> tuple[Array, Array, float]:
+    directions = proxy.directions(proxy.checked_rank(rank), center=False)
+    V, values = directions.components.T, directions.singular_values
+    noise = np.sqrt(squares(V * _columns.noise(proxy, None, center=False)[:, None]))
+    real = values > np.maximum(noise, 32 * np.finfo(float).eps * values.max(initial=0))
+    V, values = V[:, real], values[real]
+    error = 0.0 if proxy.exact or not real.any() else _split_error(proxy, V)
+    return V / values, squares(V.T), error
+
+
+def _split_error(proxy: Proxy, V: Array) -> float:
+    """Score typical rows with each half of the embedding, and see how far the two disagree.
+
+    No formula will do: the error depends on the gap below the last singular value.
+    """
+    if proxy.embedding_size < 2:
+        return np.nan
+    known, sketched = _columns.rows(proxy, None, center=False)
+    halves = [np.sqrt(2) * half for half in np.array_split(sketched, 2)]
+    # The directions that V can turn towards, which keeps the factorisations small.
+    reach = np.hstack([V, known.T, *(half.T @ (half @ V) for half in halves)])
+    basis = linalg.qr(reach, mode="economic")[0]
+    rows = np.vstack([known, sketched]) @ basis
+    typical = np.random.default_rng(0).standard_normal((256, len(rows))) @ rows
+    scores = []
+    for half in halves:
+        _, values, Vt = linalg.svd(np.vstack([known, half]) @ basis, full_matrices=False)
+        top = np.flatnonzero(values[: V.shape[1]])
+        scores.append(squares(Vt[top] @ typical.T / values[top, None]))
+    # Each half has √2 times the whole's error, so their difference has twice it.
+    return float(np.sqrt(np.mean(((scores[0] - scores[1]) / (scores[0] + scores[1])) ** 2)))

@@ -1,0 +1,173 @@
+"""The proxy: a few thousand rows M = [K; F] with MᵀM ≈ AᵀA, on which every answer is computed.
+
+K holds what is known exactly: B = QᵀA, or a whole factor of A. F = SE is the embedding of what is
+left, E = A − QB. So AᵀA = KᵀK + EᵀE, and only the second term is estimated.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from streamsketch._columns.reader import RowReader
+from streamsketch._columns.rows import Rows
+from streamsketch._config import whole_number
+from streamsketch._errors import SketchError, listing, warn
+from streamsketch._parts.fold import measure
+from streamsketch._sketch import Sketch
+from streamsketch._state import State
+from streamsketch._threads import worker_count
+from streamsketch._types import Array
+from streamsketch.finalize._directions import Directions, Split, leading_directions
+
+Indices = Sequence[int] | Array | None
+_SMALLEST = 1e-145
+
+
+class Proxy:
+    def __init__(self, state: State) -> None:
+        self.design, self.summary = state.fixed, state.summary
+        self.options, self.plan, self.layout = state.options, self.design.plan, self.design.layout
+        self.columns, self.width = self.layout.columns, self.design.width
+        self.n_rows, self.n_dropped = state.n_rows, state.n_dropped
+        counts = state.missing_counts
+        self.missing_counts = np.zeros(self.width, np.int64) if counts is None else counts
+        self.short = None if self.summary else Rows.stack(state.stage)
+        if self.summary is not None:
+            self.moments = self.summary.moments
+        else:
+            self.moments = measure(Rows.stack(state.stage), worker_count())
+        self.eps = self.moments.eps
+        self.exact = self.plan.exact or self.summary is None
+        self.embedding_size = 0 if self.exact else self.plan.embedding_size
+
+    @classmethod
+    def of(cls, sketch: Sketch) -> "Proxy":
+        if not isinstance(sketch, Sketch):
+            raise SketchError(
+                f"Expected a Sketch, not {type(sketch).__name__}. "
+                "Make one with streamsketch.ingest(data) or streamsketch.load(path)."
+            )
+        state = sketch._snapshot()
+        if not state.n_rows:
+            if state.n_dropped:
+                raise SketchError(
+                    f"The sketch is empty: all {state.n_dropped:,} rows were dropped for missing "
+                    'values. Pass missing="zero", or exclude the columns that have gaps.'
+                )
+            raise SketchError("The sketch is empty. Add rows with update or ingest first.")
+        proxy = cls(state)
+        if not proxy.moments.weight:
+            raise SketchError("Every row of the sketch has weight zero. Add rows that have weight.")
+        spread = proxy.moments.maximum - proxy.moments.minimum
+        if len(tiny := np.flatnonzero((spread > 0) & (spread < _SMALLEST))):
+            warn(
+                f"{listing([proxy.columns[i] for i in tiny])} vary by less than {_SMALLEST:g}. "
+                "Their squares underflow, so results for them are unreliable. Rescale them."
+            )
+        return proxy
+
+    @cached_property
+    def resolved_range(self) -> tuple[Array, Array]:
+        """P and B of the centred data: Q = (A − mean)·Ω·P is orthonormal, and B = QᵀA."""
+        assert self.summary is not None
+        if self.summary.range is None:
+            return np.empty((0, 0)), np.empty((0, self.width))
+        return self.summary.range.resolved(self.design, self.moments.squares)
+
+    @cached_property
+    def _known(self) -> Array:
+        if self.short is not None:
+            rows, roots = self.short.values.to_array(), self.short.roots
+            rows -= self.moments.shift
+            rows -= self.moments.offset
+            return rows if roots is None else rows * roots[:, None]
+        assert self.summary is not None
+        return self.summary.factor.R if self.summary.factor else self.resolved_range[1]
+
+    def known(self, indices: Indices = None, *, center: bool) -> Array:
+        """K on these columns. Uncentred, its first row is √Σw · mean."""
+        columns = _chosen(indices)
+        rows = self._known[:, columns]
+        if center:
+            return rows.copy()
+        return np.vstack([np.sqrt(self.moments.weight) * self.moments.mean[columns], rows])
+
+    def sketched(self, indices: Indices = None, dtype: Any = np.float64) -> Array:
+        """F = SE on these columns. It has no rows if the sketch is exact or has no embedding."""
+        columns = _chosen(indices)
+        embedding = None if self.summary is None else self.summary.embedding
+        if embedding is None:
+            return np.empty((0, self.moments.shift[columns].size), dtype)
+        P, B = self.resolved_range
+        step = self.moments.mean_from(embedding.shift)
+        SQ = (embedding.range - np.outer(embedding.ones, self.design.times_omega(step))) @ P
+        left, right = np.column_stack([embedding.ones, SQ]), np.vstack([step, B])[:, columns]
+        explained = left.astype(dtype) @ right.astype(dtype)
+        return np.subtract(embedding.data[:, columns], explained, out=explained)
+
+    def matrix(self, indices: Indices = None, *, center: bool) -> Array:
+        return np.vstack([self.known(indices, center=center), self.sketched(indices)])
+
+    def split(self, *, center: bool, scales: Array | None = None, need_f: bool = True) -> Split:
+        """K, F and ‖E‖_F², with the columns divided by `scales`."""
+        K = self.known(center=center)
+        if self.exact:
+            return Split(K if scales is None else K / scales, np.empty((0, self.width)), 0.0, True)
+        weights = 1.0 if scales is None else scales**-2.0
+        total = float(np.sum(self.moments.squares * weights))
+        residual = total - float(np.sum(np.einsum("ij,ij->j", self._known, self._known) * weights))
+        # The difference of the norms cancels when E is tiny. ‖SE‖ is noisy, but does not.
+        cancelled = residual < 30 * self.eps * total
+        F = np.empty((0, self.width))
+        if need_f or cancelled:
+            F = self.sketched(dtype=self._residual_type())
+        if scales is not None:
+            K, F = K / scales, F / scales.astype(F.dtype)
+        if cancelled:
+            residual = float(np.sum(F * F, dtype=np.float64)) if len(F) else 30 * self.eps * total
+        return Split(K, F, residual, False)
+
+    def _residual_type(self) -> Any:
+        """float32 where the embedding has no more digits than that, and fourth powers fit."""
+        squares = self.moments.squares[self.moments.squares > 0]
+        fits = len(squares) and squares.min() > 1e-12 and squares.sum() < 1e17
+        return np.float32 if self.eps > 1e-10 and fits else np.float64
+
+    def directions(self, rank: int, *, center: bool, scales: Array | None = None) -> Directions:
+        if not (self.exact or self.plan.range_size or self.embedding_size):
+            raise SketchError(
+                "This sketch holds only column statistics. Build it without range_size=0 and "
+                "embedding_size=0."
+            )
+        return leading_directions(self.split(center=center, scales=scales), rank)
+
+    def checked_rank(self, rank: int | None) -> int:
+        """`rank`, or the sketch's own, if the sketch can answer at that rank."""
+        most = min(self.width, self.n_rows)
+        if not (self.exact or self.embedding_size):
+            most = min(most, self.plan.range_size or most)
+        if rank is None:
+            return min(self.plan.rank, most)
+        rank = whole_number("rank", rank, 1)
+        if rank > min(self.width, self.n_rows):
+            raise SketchError(
+                f"rank={rank} is too large for {self.n_rows:,} rows and {self.width:,} columns. "
+                f"Ask for at most {min(self.width, self.n_rows):,}."
+            )
+        if not self.exact:
+            most = min(most, max(self.plan.rank, self.options.range_size or 0))
+        if rank > most:
+            raise SketchError(
+                f"rank={rank} is too large for this sketch, which serves up to {most}. "
+                f"Ask for less, or build the sketch with rank={rank} and the default range_size."
+            )
+        return rank
+
+    def reader(self, indices: Sequence[int] | None = None) -> RowReader:
+        return RowReader(self.layout, self.options.missing, indices)
+
+
+def _chosen(indices: Indices) -> Any:
+    return slice(None) if indices is None else np.asarray(indices, np.int64)

@@ -1,0 +1,157 @@
+"""The QB factorisation: A ≈ Q·B with orthonormal Q and B = QᵀA."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import scipy.linalg
+
+from streamsketch._columns.reader import RowReader
+from streamsketch._errors import SketchError
+from streamsketch._sketch import Sketch
+from streamsketch._types import Array
+from streamsketch.finalize._directions import missed_energy, signs_for, squared_norms, top_singular
+from streamsketch.finalize._proxy import Proxy
+from streamsketch.finalize._result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class QB(Result):
+    """A − mean ≈ Q·B, where `mean` is zero unless centring was asked for.
+
+    Attributes
+    ----------
+    rank
+        k: the rank asked for, or the numerical rank of A if that is lower.
+    B
+        k × d, with orthogonal rows of falling length.
+    Q, rows
+        With `keep_q`: the n × k factor, and a table of each row's `_source` and `_offset`.
+        Otherwise None.
+    error, relative_error
+        ‖A − QB‖_F, and that over ‖A‖_F. They are measured, not estimated.
+    exact
+        Whether this is the best factorisation of its rank.
+    """
+
+    columns: tuple[str, ...]
+    rank: int
+    exact: bool
+    error: float
+    relative_error: float
+    B: Array
+    Q: Array | None
+    rows: pa.Table | None
+    mean: Array
+    _reader: RowReader
+    # Rows of Q are (row − _origin) @ _map + _intercept.
+    _origin: Array
+    _map: Array
+    _intercept: Array
+
+    def transform(self, data: Any) -> Array:
+        """The rows of Q for the rows of `data`, n × k."""
+        return self._reader.apply(data, self._q_rows, self.rank)
+
+    def _q_rows(self, rows: Array) -> Array:
+        return (rows - self._origin) @ self._map + self._intercept
+
+
+def qb(
+    sketch: Sketch, rank: int | None = None, *, tol: float | None = None, center: bool = False
+) -> QB:
+    """Factor A ≈ Q·B at the given `rank`, or at the least whose relative error is within `tol`.
+
+    Examples
+    --------
+    >>> import numpy as np, streamsketch as ss
+    >>> factors = ss.finalize.qb(ss.ingest(np.diag([4.0, 3.0, 0.1]), keep_q=True), tol=0.05)
+    >>> factors.Q.shape, round(factors.error, 6)
+    ((3, 2), 0.1)
+    """
+    proxy = Proxy.of(sketch)
+    if not (proxy.exact or proxy.plan.range_size):
+        raise SketchError("qb needs the range part. Build the sketch without range_size=0.")
+    K, _, residual, _ = proxy.split(center=center, need_f=False)
+    total = float(squared_norms(K).sum()) + residual
+    most = max(1, min(K.shape)) if tol is not None and rank is None else proxy.checked_rank(rank)
+    sizes, Vt = top_singular(K, most)
+    count = max(1, int(np.sum(sizes > 4e-16 * np.sqrt(proxy.width) * sizes[0])))
+    if tol is not None:
+        beyond = residual + missed_energy(K, Vt.T)
+        count = min(count, _least_rank(sizes, beyond, total, tol))
+    sizes, Vt = sizes[:count], Vt[:count] * signs_for(Vt[:count])[:, None]
+    error = float(np.sqrt(residual + missed_energy(K, Vt.T)))
+
+    # Q = [1/√Σw, Y·P]·U, for U the left singular vectors of K and Y = (A − mean)·Ω.
+    inverse = Vt.T / np.where(sizes > 0, sizes, np.inf)
+    mean = proxy.moments.mean
+    intercept = np.zeros(count) if center else mean @ inverse
+    if proxy.exact:
+        to_q = from_y = inverse
+    else:
+        U = _left_vectors(K, Vt, inverse)
+        from_y = proxy.resolved_range[0] @ U[0 if center else 1 :]
+        to_q = proxy.design.omega_matrix @ from_y
+        intercept = intercept if center else U[0] / np.sqrt(proxy.moments.weight)
+    Q, rows = _kept_q(proxy, from_y, intercept) if proxy.options.keep_q else (None, None)
+    return QB(
+        columns=proxy.columns,
+        rank=count,
+        exact=proxy.exact,
+        error=error,
+        relative_error=error / float(np.sqrt(total)) if total else 0.0,
+        B=sizes[:, None] * Vt,
+        Q=Q,
+        rows=rows,
+        mean=mean if center else np.zeros(proxy.width),
+        _reader=proxy.reader(),
+        _origin=mean,
+        _map=to_q,
+        _intercept=intercept,
+    )
+
+
+def _left_vectors(K: Array, Vt: Array, inverse: Array) -> Array:
+    """K·V·Σ⁻¹, with the rounding of large directions taken out of the small ones."""
+    if not len(K):
+        return K @ inverse
+    U, R = np.linalg.qr(K @ Vt.T)
+    return U * np.sign(np.diag(R))
+
+
+def _least_rank(sizes: Array, beyond: float, total: float, tol: Any) -> int:
+    if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < 1:
+        raise SketchError(f"tol is a relative error, between 0 and 1, not {tol!r}.")
+    tails = beyond + np.append(np.cumsum(sizes[:0:-1] ** 2)[::-1], 0.0)
+    errors = np.sqrt(tails / (total or 1.0))
+    if errors[-1] > tol:
+        raise SketchError(
+            f"tol={tol:g} is out of reach: rank {len(sizes)} gives a relative error of "
+            f"{errors[-1]:.3g}. Raise tol, or use a larger rank, in the sketch too."
+        )
+    return int(np.argmax(errors <= tol)) + 1
+
+
+def _kept_q(proxy: Proxy, from_y: Array, intercept: Array) -> tuple[Array, pa.Table]:
+    if proxy.short is not None:
+        shift, weights, addresses = (
+            proxy.moments.shift,
+            proxy.short.all_weights(),
+            proxy.short.named,
+        )
+        Y = proxy.short.values.to_array() - shift
+        Y -= proxy.moments.offset
+    else:
+        assert proxy.summary is not None and proxy.summary.kept is not None
+        kept = proxy.summary.kept
+        Y, weights, addresses = kept.whole()
+        Y -= proxy.design.times_omega(proxy.moments.mean_from(kept.shift))
+    Q = (Y @ from_y + intercept) * np.sqrt(weights)[:, None]
+    # Dividing by small singular values magnifies rounding. QR takes it out of the later columns.
+    if np.abs(Q.T @ Q - np.eye(Q.shape[1])).max() > 1e-13:
+        Q, R = scipy.linalg.qr(Q, mode="economic", overwrite_a=True)
+        Q *= np.where(np.diag(R) < 0, -1.0, 1.0)
+    return Q, addresses.to_arrow()

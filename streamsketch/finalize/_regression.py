@@ -1,0 +1,222 @@
+"""Linear regression of some columns on others."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from scipy import special
+
+from streamsketch._config import one_of
+from streamsketch._errors import SketchError, listing, warn
+from streamsketch._types import Array
+from streamsketch.finalize._columns import require_embedding
+from streamsketch.finalize._least_squares import Design
+from streamsketch.finalize._proxy import Proxy
+from streamsketch.finalize._result import Result
+from streamsketch.finalize._summary import summarize
+from streamsketch.finalize._uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from streamsketch._sketch import Sketch
+    from streamsketch._columns.reader import RowReader
+
+Keys = str | int | Sequence[str | int]
+# A float for one target, and an array with an entry a target for a list of them.
+PerTarget = Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Regression(Result):
+    """A fitted linear model of p features. A list of t targets adds a first axis of length t.
+
+    Attributes
+    ----------
+    target : str, or tuple of t str
+    features : tuple of p str
+    coef, stderr, pvalues : (p,) arrays
+        Standard errors include the sketch's own error, and are NaN for coefficients that the
+        data does not determine. The p-values are two-sided. Neither allows for a ridge's bias.
+    intercept, intercept_stderr, intercept_pvalue : float
+        0, NaN and NaN for a model without an intercept.
+    r2 : float
+        About the mean, or about zero without an intercept. NaN where there is nothing to explain.
+    residual_norm : float
+        Of these coefficients on all rows. An estimate unless `exact`.
+    residual_excess : float
+        The estimated share by which `residual_norm` exceeds the exact solution's. 0 if `exact`.
+    n_rows : int
+    rank : int
+        Of the features, not counting the intercept. Below p where they are collinear.
+    ridge : float
+    exact : bool
+    """
+
+    target: str | tuple[str, ...]
+    features: tuple[str, ...]
+    coef: Array
+    stderr: Array
+    pvalues: Array
+    intercept: PerTarget
+    intercept_stderr: PerTarget
+    intercept_pvalue: PerTarget
+    r2: PerTarget
+    residual_norm: PerTarget
+    residual_excess: PerTarget
+    n_rows: int
+    rank: int
+    ridge: float
+    exact: bool
+    _has_intercept: bool
+    _sigma: Array
+    _dof: float
+    _reader: "RowReader"
+
+    def predict(self, data: Any) -> Array:
+        """The fitted value for each row of `data`: shape (n,), or (n, t) for a list of targets."""
+        width = None if self.coef.ndim == 1 else len(self.coef)
+        return self._reader.apply(data, lambda rows: rows @ self.coef.T + self.intercept, width)
+
+    def summary(self) -> str:
+        """A table of the coefficients and the fit, in the manner of R's `summary(lm(...))`."""
+        return summarize(self)
+
+
+def regression(
+    sketch: "Sketch",
+    target: Keys,
+    features: Keys | None = None,
+    *,
+    intercept: bool = True,
+    ridge: float = 0.0,
+    method: Literal["sketch"] = "sketch",
+) -> Regression:
+    """Fit `target` ≈ `features` @ coef + intercept by least squares.
+
+    An exact sketch gives what QR on all the rows gives. Otherwise the squared residual is about
+    m/(m − p) times the least at worst, for p features and an `embedding_size` of m ≥ 1.5p.
+    Collinear features get a warning and the solution of least norm.
+
+    Parameters
+    ----------
+    target : name or position, or a list of them
+        A list, or a vector column, gives `coef` a row a target.
+    features : names or positions, optional
+        By default, every other column.
+    intercept : bool
+        Whether to fit a constant. It is never penalised.
+    ridge : float
+        The penalty on ‖coef‖², as scikit-learn's `alpha`.
+    method : "sketch"
+
+    Examples
+    --------
+    >>> import streamsketch as ss
+    >>> sketch = ss.Sketch().update(np.array([[0, 1.1], [1, 2.9], [2, 4.9], [3, 7.1]]))
+    >>> fit = ss.finalize.regression(sketch, "x1")
+    >>> fit.coef.round(6), round(fit.intercept, 6)
+    (array([2.]), 1.0)
+    """
+    one_of("method", method, ("sketch",))
+    if intercept not in (True, False):
+        raise SketchError(f"intercept must be True or False, not {intercept!r}.")
+    if isinstance(ridge, bool) or not isinstance(ridge, Real) or not 0 <= float(ridge) < np.inf:
+        raise SketchError(f"ridge must be a finite number of at least 0, not {ridge!r}.")
+    intercept, ridge = bool(intercept), float(ridge)
+    proxy = Proxy.of(sketch)
+    targets, used = _resolve(proxy, target, features)
+    require_embedding(proxy, f"A regression on {len(used):,} features", len(used))
+
+    design = Design.of(proxy, used, center=intercept, ridge=ridge)
+    fit = design.fit(targets)
+    mean = proxy.moments.mean if intercept else np.zeros(proxy.width)
+    errors = Uncertainty.of(design, fit, mean[used], ridge)
+    _warn_of_gaps(proxy, targets + used)
+    _warn_of_rank(design, [proxy.columns[index] for index in used], errors.dof)
+
+    estimates = np.vstack([fit.coef, mean[targets] - mean[used] @ fit.coef])
+    total = proxy.moments.norms_squared(intercept)[targets]
+    if intercept:
+        total = np.where((proxy.moments.minimum == proxy.moments.maximum)[targets], 0, total)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        pvalues = 2 * special.stdtr(errors.test_dof, -np.abs(estimates / errors.stderr))
+        r2 = np.where(total > 0, 1 - fit.achieved / total, np.nan)
+        excess = np.where(fit.least > 0, np.sqrt(fit.achieved / fit.least) - 1, 0)
+
+    single = isinstance(target, str | Integral) and len(targets) == 1
+    names = tuple(proxy.columns[index] for index in targets)
+
+    def shaped(values: Array) -> Any:
+        if single:
+            return float(values[0]) if values.ndim == 1 else values[:, 0].copy()
+        return values.T.copy()
+
+    return Regression(
+        target=names[0] if single else names,
+        features=tuple(proxy.columns[index] for index in used),
+        coef=shaped(estimates[:-1]),
+        stderr=shaped(errors.stderr[:-1]),
+        pvalues=shaped(pvalues[:-1]),
+        intercept=shaped(estimates[-1]),
+        intercept_stderr=shaped(errors.stderr[-1]),
+        intercept_pvalue=shaped(pvalues[-1]),
+        r2=shaped(r2),
+        residual_norm=shaped(np.sqrt(fit.achieved)),
+        residual_excess=shaped(excess),
+        n_rows=proxy.n_rows,
+        rank=design.rank,
+        ridge=ridge,
+        exact=proxy.exact,
+        _has_intercept=intercept,
+        _sigma=errors.sigma,
+        _dof=errors.dof,
+        _reader=proxy.reader(used),
+    )
+
+
+def _resolve(proxy: Proxy, target: Keys, features: Keys | None) -> tuple[list[int], list[int]]:
+    targets = proxy.layout.indices(target)
+    if not targets:
+        raise SketchError("target is empty. Name the column to predict.")
+    if features is None:
+        used = sorted(set(range(proxy.width)).difference(targets))
+    else:
+        used = proxy.layout.indices(features)
+    if not used:
+        raise SketchError("There are no features. Name a column of the sketch besides the target.")
+    if both := [proxy.columns[index] for index in sorted(set(targets).intersection(used))]:
+        raise SketchError(f"{listing(both)} cannot be both target and feature. Remove it from one.")
+    if twice := [proxy.columns[index] for index, count in Counter(used).items() if count > 1]:
+        raise SketchError(f"features has {listing(twice)} more than once. Name each column once.")
+    return targets, used
+
+
+def _warn_of_gaps(proxy: Proxy, used: list[int]) -> None:
+    counts = np.array(proxy.missing_counts)
+    counts[used] = 0
+    if proxy.n_dropped and counts.any():
+        names = [proxy.columns[index] for index in np.flatnonzero(counts)]
+        warn(
+            f"Up to {min(proxy.n_dropped, int(counts.sum())):,} rows were dropped for gaps in "
+            f"{listing(names)}, which this regression does not use. To keep those rows, sketch "
+            "only the target and the features, with columns=[...]."
+        )
+
+
+def _warn_of_rank(design: Design, names: list[str], dof: float) -> None:
+    collinear = [names[index] for index in np.flatnonzero(design.inverse.collinear)]
+    if not dof:
+        warn(
+            f"Too few rows ({design.proxy.n_rows:,}) for {len(names):,} features: the fit passes "
+            "through every row, and there are no standard errors. "
+            + (f"The coefficients of {listing(collinear)} have least norm. " if collinear else "")
+            + "Add rows, name fewer features, or set ridge."
+        )
+    elif collinear:
+        warn(
+            f"The {len(names):,} features have rank {design.rank:,}. Collinear or constant: "
+            f"{listing(collinear, 10)}. Their coefficients are the solution of least norm, and "
+            "have no standard errors. Leave some of them out, or set ridge."
+        )

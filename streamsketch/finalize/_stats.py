@@ -1,0 +1,48 @@
+"""Exact statistics of each column."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+
+from streamsketch.finalize._proxy import Proxy
+
+if TYPE_CHECKING:
+    from streamsketch._sketch import Sketch
+
+
+def stats(sketch: "Sketch") -> pa.Table:
+    """Describe each of the d columns. Never an estimate, whatever the sketch's sizes.
+
+    Returns
+    -------
+    pyarrow.Table with d rows
+        `column`, `count`, `missing`, `mean`, `std`, `min`, `max` and `norm`. `missing` counts the
+        gaps seen, in dropped rows too; the rest describe the rows held, after the `missing` rule.
+        `std` divides by n − 1, and is null for a single row.
+
+    Examples
+    --------
+    >>> import streamsketch as ss
+    >>> sketch = ss.Sketch().update(np.array([[1.0, 10.0], [3.0, 30.0]]))
+    >>> ss.finalize.stats(sketch)["mean"].to_pylist()
+    [2.0, 20.0]
+    """
+    proxy = Proxy.of(sketch)
+    moments = proxy.moments
+    std = pa.nulls(proxy.width, pa.float64())
+    if moments.divisor > 0:
+        spread = np.where(moments.minimum == moments.maximum, 0.0, moments.squares)
+        std = pa.array(np.sqrt(spread / moments.divisor))
+    return pa.table(
+        {
+            "column": pa.array(proxy.columns, pa.string()),
+            "count": np.full(proxy.width, proxy.n_rows, np.int64),
+            "missing": np.array(proxy.missing_counts, np.int64),
+            "mean": np.array(moments.mean, float),
+            "std": std,
+            "min": np.array(moments.minimum, float),
+            "max": np.array(moments.maximum, float),
+            "norm": np.sqrt(moments.norms_squared(False)),
+        }
+    )

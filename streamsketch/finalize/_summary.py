@@ -1,0 +1,81 @@
+"""A regression as text, laid out as R lays it out."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from streamsketch.finalize._regression import Regression
+
+_HEADER = ("", "Estimate", "Std. Error", "t value", "Pr(>|t|)", "")
+_STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
+
+
+def summarize(fit: "Regression") -> str:
+    """One section for each target."""
+    targets = (fit.target,) if isinstance(fit.target, str) else fit.target
+    return "\n\n".join(_section(fit, name, index) for index, name in enumerate(targets))
+
+
+def _section(fit: "Regression", target: str, index: int) -> str:
+    def own(values: object) -> float:
+        return float(np.atleast_1d(np.asarray(values))[index])
+
+    numbers = (np.atleast_2d(values)[index] for values in (fit.coef, fit.stderr, fit.pvalues))
+    terms = list(zip(fit.features, *numbers, strict=True))
+    if fit._has_intercept:
+        constant = (fit.intercept, fit.intercept_stderr, fit.intercept_pvalue)
+        terms.insert(0, ("(Intercept)", *map(own, constant)))
+    r2 = own(fit.r2)
+    rows = fit.n_rows - fit._has_intercept
+    adjusted = 1 - (1 - r2) * rows / fit._dof if fit._dof else math.nan
+    lines = [
+        f"Regression of {target} on {fit.n_rows:,} rows",
+        "",
+        *_aligned([_HEADER, *(_cells(*term) for term in terms)]),
+        "---",
+        "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1",
+        "",
+        f"Residual standard error: {_number(own(fit._sigma), '.6g')} on "
+        f"{round(fit._dof, 1):,.15g} degrees of freedom",
+        f"R-squared{'' if fit._has_intercept else ' (uncentred)'}: {_number(r2, '.4f')}, "
+        f"adjusted: {_number(adjusted, '.4f')}",
+    ]
+    if fit.rank < len(fit.features):
+        lines.append(f"Collinear: the {len(fit.features):,} features have rank {fit.rank:,}.")
+    if fit.ridge:
+        lines.append(f"Ridge penalty {fit.ridge:g}: the standard errors leave out its bias.")
+    if not fit.exact:
+        lines += [
+            f"This fit is approximate: its residual is about {own(fit.residual_excess):.1%} above "
+            "the exact fit's.",
+            "The standard errors include the sketch's error. For less, raise embedding_size or "
+            "use exact=True.",
+        ]
+    return "\n".join(lines)
+
+
+def _cells(name: str, estimate: float, stderr: float, pvalue: float) -> tuple[str, ...]:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = np.divide(estimate, stderr)
+    return (
+        name,
+        _number(estimate, ".6g"),
+        _number(stderr, ".4g"),
+        _number(t, ".2f" if abs(t) < 1e6 else ".2e"),
+        "<2e-16" if pvalue < 2e-16 else _number(pvalue, ".3g"),
+        next((stars for level, stars in _STARS if pvalue < level), ""),
+    )
+
+
+def _number(value: float, form: str) -> str:
+    return "NA" if math.isnan(value) else format(value, form)
+
+
+def _aligned(table: list[tuple[str, ...]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:]), stars]).rstrip()
+        for name, *numbers, stars in table
+    ]

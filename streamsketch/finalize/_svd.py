@@ -1,0 +1,143 @@
+"""Truncated SVD and PCA."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamsketch._columns.reader import RowReader
+from streamsketch._errors import DataError, SketchError
+from streamsketch._sketch import Sketch
+from streamsketch._types import Array
+from streamsketch.finalize._directions import Directions
+from streamsketch.finalize._proxy import Proxy
+from streamsketch.finalize._result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SVD(Result):
+    """The leading right singular vectors V of A.
+
+    Attributes
+    ----------
+    columns
+        The d names.
+    components
+        Vᵀ: k × d, with orthonormal rows, each with its largest entry positive.
+    singular_values, singular_value_errors
+        ‖Av‖ for each component, and roughly how far off that estimate may be (0 if `exact`).
+    relative_error
+        ‖A − AVVᵀ‖_F / ‖A‖_F.
+    """
+
+    columns: tuple[str, ...]
+    rank: int
+    exact: bool
+    relative_error: float
+    singular_values: Array
+    singular_value_errors: Array
+    components: Array
+    _reader: RowReader
+
+    def transform(self, data: Any) -> Array:
+        """The n × k scores of `data`. A row that the sketch would drop gives NaN."""
+        return self._reader.apply(data, self._scores, self.rank)
+
+    def inverse_transform(self, scores: Any) -> Array:
+        """The n × d rows that these scores stand for."""
+        scores = np.asarray(scores, np.float64)
+        if scores.ndim not in (1, 2) or scores.shape[-1] != self.rank:
+            raise DataError(f"Scores need {self.rank} columns, but have shape {scores.shape}.")
+        return self._rows(scores)
+
+    def _scores(self, rows: Array) -> Array:
+        return rows @ self.components.T
+
+    def _rows(self, scores: Array) -> Array:
+        return scores @ self.components
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PCA(SVD):
+    """The SVD of (A − mean) / scale, with variances as scikit-learn defines them.
+
+    `scale` is all ones unless scaling was asked for.
+    """
+
+    explained_variance: Array
+    explained_variance_ratio: Array
+    mean: Array
+    scale: Array
+    whiten: bool
+
+    def _spreads(self) -> Array | float:
+        if not self.whiten:
+            return 1.0
+        # Whitening a direction that holds only rounding error would blow it up.
+        variances = self.explained_variance
+        return np.sqrt(np.where(variances > 1e-28 * variances[0], variances, 1.0))
+
+    def _scores(self, rows: Array) -> Array:
+        return (rows - self.mean) @ (self.components / self.scale).T / self._spreads()
+
+    def _rows(self, scores: Array) -> Array:
+        return (scores * self._spreads()) @ (self.components * self.scale) + self.mean
+
+
+def _svd_fields(proxy: Proxy, found: Directions) -> dict[str, Any]:
+    return {
+        "columns": proxy.columns,
+        "rank": len(found.components),
+        "exact": proxy.exact,
+        "relative_error": found.relative_error,
+        "singular_values": found.singular_values,
+        "singular_value_errors": found.singular_value_errors,
+        "components": found.components,
+        "_reader": proxy.reader(),
+    }
+
+
+def svd(sketch: Sketch, rank: int | None = None) -> SVD:
+    """The `rank` leading singular values and right singular vectors of A, uncentred.
+
+    Examples
+    --------
+    >>> import numpy as np, streamsketch as ss
+    >>> ss.finalize.svd(ss.ingest(np.diag([3.0, 2.0, 1.0])), 2).singular_values
+    array([3., 2.])
+    """
+    proxy = Proxy.of(sketch)
+    return SVD(**_svd_fields(proxy, proxy.directions(proxy.checked_rank(rank), center=False)))
+
+
+def pca(
+    sketch: Sketch, rank: int | None = None, *, scale: bool = False, whiten: bool = False
+) -> PCA:
+    """The `rank` principal components of A.
+
+    `scale` divides each column by its standard deviation first. `whiten` makes `transform` give
+    scores of unit variance.
+
+    Examples
+    --------
+    >>> import numpy as np, streamsketch as ss
+    >>> rows = np.array([[2.0, 0.0], [-2.0, 0.0], [0.0, 1.0], [0.0, -1.0]])
+    >>> ss.finalize.pca(ss.ingest(rows)).explained_variance_ratio
+    array([0.8, 0.2])
+    """
+    proxy = Proxy.of(sketch)
+    rank, moments = proxy.checked_rank(rank), proxy.moments
+    if not moments.divisor:
+        raise SketchError("PCA needs at least two rows. Add more, or use svd.")
+    scales = np.sqrt(moments.squares / moments.divisor) if scale else np.ones(proxy.width)
+    scales[scales == 0] = 1.0
+    found = proxy.directions(rank, center=True, scales=scales if scale else None)
+    energies = found.singular_values**2
+    return PCA(
+        **_svd_fields(proxy, found),
+        explained_variance=energies / moments.divisor,
+        explained_variance_ratio=energies / (max(found.total, energies.sum()) or 1.0),
+        mean=moments.mean,
+        scale=scales,
+        whiten=bool(whiten),
+    )
