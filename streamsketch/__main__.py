@@ -1,0 +1,6 @@
+"""`python -m streamsketch`."""
+
+from streamsketch._cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,64 @@
+"""The list of commands, with the examples that their help shows."""
+
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+from streamsketch import __version__
+from streamsketch._cli.commands import cx, files, low_rank, regress, stats
+
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="rich",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _examples(*lines: str) -> str:
+    # Typer joins the lines of a paragraph, so each example is a paragraph.
+    return "\n\n".join(["[bold]Examples[/bold]", *(f"streamsketch {line}" for line in lines)])
+
+
+def _add(panel: str, command: Callable[..., None], *examples: str) -> None:
+    app.command(epilog=_examples(*examples), rich_help_panel=panel)(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"streamsketch {__version__}")
+        raise typer.Exit
+
+
+@app.callback(epilog=_examples("sketch events/ -o events.sketch", "pca events.sketch --rank 5"))
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Read Parquet once into a small sketch, then ask it for PCA, QB, CX or a regression."""
+
+
+_FILES, _QUESTIONS = "Sketch files", "Questions, of data or of saved sketches"
+
+_add(
+    _FILES,
+    files.sketch,
+    "sketch events/ -o events.sketch --rank 50 --exclude id,label",
+    "sketch events.sketch today.parquet -o events.sketch",
+)
+_add(_FILES, files.merge, "merge worker-1.sketch worker-2.sketch -o all.sketch")
+_add(_FILES, files.info, "info events.sketch")
+_add(_QUESTIONS, stats.stats, "stats events/", "stats events.sketch --json")
+_add(_QUESTIONS, low_rank.qb, "qb events/ --rank 10", "qb events.sketch --tol 0.1")
+_add(_QUESTIONS, low_rank.svd, "svd events/ --rank 10", "svd events.sketch --json")
+_add(_QUESTIONS, low_rank.pca, "pca events/ --rank 5 --scale", "pca worker-*.sketch --json")
+_add(_QUESTIONS, cx.cx, "cx events/ --count 10", "cx events.sketch --count 5 --center")
+_add(
+    _QUESTIONS,
+    regress.regress,
+    "regress flights/ --target arr_delay --features dep_delay,distance",
+    "regress events.sketch --target price --ridge 10",
+)

@@ -1,0 +1,36 @@
+"""`cx`: the real columns that best stand for the rest."""
+
+from typing import Annotated
+
+import typer
+
+import streamsketch as ss
+from streamsketch._cli.inputs import sketch_of
+from streamsketch._cli.options import AsJson, Center, Inputs, Reading, reads_data
+from streamsketch._cli.output import print_error, print_heading, print_json, print_table
+from streamsketch._config import Options
+
+
+@reads_data
+def cx(
+    inputs: Inputs,
+    count: Annotated[int, typer.Option(min=1, help="How many columns to choose.")],
+    rank: Annotated[
+        int | None, typer.Option(help="The rank at which data is sketched. Default: from --count.")
+    ] = None,
+    center: Center = False,
+    as_json: AsJson = False,
+    *,
+    reading: Reading,
+) -> None:
+    """Choose real columns C so that A ≈ CX."""
+    sketch = sketch_of(inputs, reading.preferring(rank=max(Options.rank, count, rank or 0)))
+    result = ss.finalize.cx(sketch, count, rank=rank, center=center)
+    if as_json:
+        print_json(result.to_dict())
+        return
+    print_heading("CX", sketch, result.exact)
+    chosen = zip(result.columns, result.indices, strict=True)
+    rows = [(str(place), name, str(index)) for place, (name, index) in enumerate(chosen, 1)]
+    print_table(["#", "column", "index"], rows, align="><>")
+    print_error(result.relative_error, estimated=not result.exact)

@@ -1,0 +1,112 @@
+"""`qb`, `svd` and `pca`: the low-rank factorisations."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import streamsketch as ss
+from streamsketch._cli.inputs import sketch_of
+from streamsketch._cli.options import AsJson, Center, Inputs, Rank, Reading, reads_data
+from streamsketch._cli.output import (
+    number,
+    print_error,
+    print_heading,
+    print_json,
+    print_lines,
+    print_table,
+)
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from streamsketch.finalize._svd import SVD
+
+_LOADINGS_SHOWN = 3
+
+
+@reads_data
+def qb(
+    inputs: Inputs,
+    rank: Rank = None,
+    tol: Annotated[
+        float | None, typer.Option(help="Use the least rank whose relative error is within this.")
+    ] = None,
+    center: Center = False,
+    as_json: AsJson = False,
+    *,
+    reading: Reading,
+) -> None:
+    """Factor the data as A ≈ QB, with orthonormal Q."""
+    sketch = sketch_of(inputs, reading.preferring(rank=rank))
+    result = ss.finalize.qb(sketch, rank, tol=tol, center=center)
+    if as_json:
+        print_json(result.to_dict())
+        return
+    print_heading(f"Rank-{result.rank} QB", sketch, result.exact)
+    norms = (result.B**2).sum(axis=1) ** 0.5
+    _print_components("row of B", {"norm": [*map(number, norms)]}, result.B, result.columns)
+    print_error(result.relative_error, estimated=False)
+    print_lines(f"Frobenius error: {number(result.error)}")
+
+
+@reads_data
+def svd(inputs: Inputs, rank: Rank = None, as_json: AsJson = False, *, reading: Reading) -> None:
+    """Largest singular values and right singular vectors."""
+    sketch = sketch_of(inputs, reading.preferring(rank=rank))
+    result = ss.finalize.svd(sketch, rank)
+    if as_json:
+        print_json(result.to_dict())
+        return
+    print_heading(f"Rank-{len(result.components)} SVD", sketch, result.exact)
+    _print_components("#", _singular_values(result), result.components, result.columns)
+    print_error(result.relative_error, estimated=not result.exact)
+
+
+@reads_data
+def pca(
+    inputs: Inputs,
+    rank: Rank = None,
+    scale: Annotated[bool, typer.Option("--scale", help="Give each column unit variance.")] = False,
+    as_json: AsJson = False,
+    *,
+    reading: Reading,
+) -> None:
+    """Principal components, and the variance that they explain."""
+    sketch = sketch_of(inputs, reading.preferring(rank=rank))
+    result = ss.finalize.pca(sketch, rank, scale=scale)
+    if as_json:
+        print_json(result.to_dict())
+        return
+    print_heading(f"Rank-{len(result.components)} PCA", sketch, result.exact)
+    shares = result.explained_variance_ratio
+    measures = _singular_values(result) | {
+        "variance": [*map(number, result.explained_variance)],
+        "share": [f"{share:.1%}" for share in shares],
+        "total": [f"{total:.1%}" for total in shares.cumsum()],
+    }
+    _print_components("#", measures, result.components, result.columns)
+    print_error(result.relative_error, estimated=not result.exact)
+
+
+def _singular_values(result: "SVD") -> dict[str, list[str]]:
+    measures = {"singular value": [*map(number, result.singular_values)]}
+    if not result.exact:
+        measures["+/-"] = [number(float(f"{error:.2g}")) for error in result.singular_value_errors]
+    return measures
+
+
+def _print_components(
+    label: str, measures: dict[str, list[str]], vectors: "np.ndarray", columns: Sequence[str]
+) -> None:
+    rows = [
+        (str(place), *values, _largest_loadings(vector, columns))
+        for place, (vector, *values) in enumerate(zip(vectors, *measures.values(), strict=True), 1)
+    ]
+    print_table([label, *measures, "largest loadings"], rows, align=">" * (1 + len(measures)) + "<")
+
+
+def _largest_loadings(vector: "np.ndarray", columns: Sequence[str]) -> str:
+    unit = vector / ((vector @ vector) ** 0.5 or 1.0)
+    largest = (-abs(unit)).argsort(kind="stable")[:_LOADINGS_SHOWN]
+    return ", ".join(f"{unit[j]:+.2f} {columns[j]}" for j in largest if round(unit[j], 2))

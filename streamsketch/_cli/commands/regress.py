@@ -1,0 +1,82 @@
+"""`regress`: least squares of some columns on others."""
+
+from dataclasses import replace
+from typing import Annotated
+
+import typer
+
+import streamsketch as ss
+from streamsketch._cli.inputs import Sources
+from streamsketch._cli.options import AsJson, Inputs, Reading, reads_data, split_names
+from streamsketch._cli.output import print_json, print_lines
+from streamsketch._config import Options, Plan
+
+_ASKS_FOR_RANDOM_SKETCH = {"range_size", "embedding_size", "operator"}
+
+
+@reads_data
+def regress(
+    inputs: Inputs,
+    target: Annotated[list[str], typer.Option(metavar="Y", help="Column, or columns, to predict.")],
+    features: Annotated[
+        list[str] | None,
+        typer.Option(metavar="A,B", help="Columns to predict from. Default: all the others."),
+    ] = None,
+    intercept: Annotated[bool, typer.Option(help="Fit a constant term.")] = True,
+    ridge: Annotated[float, typer.Option(help="L2 penalty: scikit-learn's alpha.")] = 0.0,
+    as_json: AsJson = False,
+    *,
+    reading: Reading,
+) -> None:
+    """Linear or ridge regression, with standard errors.
+
+    Given data, it reads only the columns that it needs, and is exact if memory allows.
+    """
+    targets = split_names(target)
+    predictors = None if features is None else split_names(features)
+    sources = Sources.of(inputs)
+    if not sources.saved:
+        reading = _tailored(reading, sources.data, targets, predictors)
+    result = ss.finalize.regression(
+        sources.sketch(reading),
+        targets[0] if len(targets) == 1 else targets,
+        predictors,
+        intercept=intercept,
+        ridge=ridge,
+    )
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        print_lines(*result.summary().split("\n"))
+
+
+def _tailored(
+    reading: Reading, data: list[str], targets: list[str], features: list[str] | None
+) -> Reading:
+    """Read only the model's columns, so that gaps elsewhere drop no rows; be exact if it fits."""
+    from streamsketch._columns.layout import Layout
+    from streamsketch._sources import find_files
+
+    head = find_files(data)[0].head()
+    wanted = features if features is not None else reading.given.get("columns")
+    if wanted is not None:
+        names = (_input_column(name, head.schema.names) for name in [*wanted, *targets])
+        reading = replace(reading, given=reading.given | {"columns": list(dict.fromkeys(names))})
+    if reading.given.keys() & _ASKS_FOR_RANDOM_SKETCH:
+        return reading
+    width = len(Layout.infer(head, Options.checked(**reading.options)).columns)
+    return reading.preferring(exact=True) if _fits_exactly(width) else reading
+
+
+def _input_column(name: str, known: list[str]) -> str:
+    """The column of the file that holds `name`: `v` for the element `v[3]`."""
+    vector = name.rpartition("[")[0]
+    return vector if name not in known and vector in known else name
+
+
+def _fits_exactly(width: int) -> bool:
+    try:
+        Plan.resolve(Options(exact=True), width)
+    except ss.SketchError:
+        return False
+    return True

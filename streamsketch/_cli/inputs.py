@@ -1,0 +1,98 @@
+"""From the paths on a command line to one sketch."""
+
+import glob
+import os
+from dataclasses import dataclass
+
+import streamsketch as ss
+from streamsketch._cli.options import Reading, flag
+
+
+@dataclass(frozen=True)
+class Sources:
+    """A command's inputs, told apart by their content."""
+
+    saved: list[str]
+    data: list[str]
+
+    @classmethod
+    def of(cls, inputs: list[str]) -> "Sources":
+        sources = cls([], [])
+        for name in inputs:
+            matches = [name] if os.path.exists(name) else sorted(glob.glob(name)) or [name]
+            if all(map(_is_saved, matches)):
+                sources.saved.extend(matches)
+            else:
+                sources.data.append(name)
+        return sources
+
+    def sketch(self, reading: Reading) -> "ss.Sketch":
+        """Merge the saved sketches, and add the data."""
+        if not self.saved:
+            return ss.ingest(
+                self.data, workers=reading.workers, progress=reading.progress, **reading.options
+            )
+        sketch = self.merged()
+        held = sketch.info()["options"] if reading.given else {}
+        if changed := [name for name, value in reading.given.items() if value != held[name]]:
+            raise ss.SketchError(
+                f"{', '.join(map(flag, changed))} cannot change {self.saved[0]}, which is "
+                "already a sketch. Sketch the data again with that option, or leave it out."
+            )
+        if self.data:
+            sketch.ingest(self.data, workers=reading.workers, progress=reading.progress)
+        return sketch
+
+    def merged(self) -> "ss.Sketch":
+        """The sum of the saved sketches, with two in memory at a time."""
+        first, *others = self.saved
+        total = ss.load(first)
+        for path in others:
+            try:
+                total.merge(ss.load(path))
+            except ss.MergeError as error:
+                raise ss.MergeError(f"Cannot merge {path} into those before it. {error}") from error
+        return total
+
+
+def sketch_of(inputs: list[str], reading: Reading) -> "ss.Sketch":
+    return Sources.of(inputs).sketch(reading)
+
+
+def load_saved(inputs: list[str]) -> "ss.Sketch":
+    """Merge inputs that must all be saved sketches."""
+    sources = Sources.of(inputs)
+    for name in sources.data:
+        if not os.path.exists(name):
+            raise ss.SketchError(f"{name}: No such file.")
+        raise ss.SketchError(
+            f"{name} is not a saved sketch. Make one with: streamsketch sketch {name} -o FILE"
+        )
+    return sources.merged()
+
+
+def check_output(path: str) -> None:
+    """Refuse a bad destination before the pass over the data, and never replace a data file."""
+    from streamsketch._storage import is_sketch_file
+
+    folder = os.path.dirname(path) or "."
+    if not path or os.path.isdir(path):
+        raise ss.SketchError(f"--output takes the name of a file, and {path!r} is not one.")
+    if not os.path.isdir(folder):
+        raise ss.SketchError(f"Cannot write {path}: there is no folder {folder}.")
+    if not os.access(folder, os.W_OK):
+        raise ss.SketchError(f"Cannot write {path}: the folder {folder} is read-only.")
+    if not os.path.exists(path):
+        return
+    # An empty file is what `mktemp` leaves.
+    if not os.path.isfile(path) or (os.path.getsize(path) and not is_sketch_file(path)):
+        raise ss.SketchError(
+            f"{path} exists and is not a sketch, so it was left alone. Choose another --output."
+        )
+
+
+def _is_saved(path: str) -> bool:
+    from streamsketch._storage import is_sketch_file
+
+    # The suffix counts too, so that a damaged sketch is reported as one and not as bad Parquet.
+    return os.path.isfile(path) and (path.endswith(".sketch") or is_sketch_file(path))

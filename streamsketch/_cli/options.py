@@ -1,0 +1,121 @@
+"""The options that commands share, each declared once."""
+
+import csv
+import functools
+import inspect
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any
+
+import typer
+
+from streamsketch._config import MISSING_RULES, OPERATORS, Options
+
+Inputs = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="INPUT",
+        help="Parquet files, folders, globs or URIs; or saved sketches, which are merged.",
+        show_default=False,
+    ),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the whole result as JSON.")]
+Center = Annotated[bool, typer.Option("--center", help="Subtract each column's mean first.")]
+Rank = Annotated[
+    int | None,
+    typer.Option(help=f"How many components. Default: a saved sketch's rank, or {Options.rank}."),
+]
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """One shared option. It defaults to None, so that the library's own default applies."""
+
+    type: Any
+    metavar: str | None
+    help: str
+
+
+# One line for each field of `Options`.
+SKETCH_OPTIONS = {
+    "rank": _Shared(int, "N", f"The largest rank you will ask for. Default: {Options.rank}."),
+    "seed": _Shared(int, "N", f"Sketches that will merge share one. Default: {Options.seed}."),
+    "source": _Shared(str, "NAME", "Prefix for row names, where machines share file paths."),
+    "columns": _Shared(list[str], "A,B", "Columns to use. Default: all that hold numbers."),
+    "exclude": _Shared(list[str], "A,B", "Columns to leave out."),
+    "missing": _Shared(str, "RULE", f"For null, NaN and inf: {', '.join(MISSING_RULES)}."),
+    "exact": _Shared(bool, None, "Keep an exact factor (d² memory). Default: if narrow."),
+    "range_size": _Shared(int, "N", "Columns of AΩ; 0 keeps none. Default: from the rank."),
+    "embedding_size": _Shared(int, "N", "Rows of ΩA; 0 keeps none. Default: from rank and width."),
+    "operator": _Shared(str, "NAME", f"The random matrix: {', '.join(OPERATORS)}."),
+    "keep_q": _Shared(bool, None, "Keep the Q of QB. Memory then grows with the rows."),
+}
+_RUN_OPTIONS = {
+    "workers": _Shared(int, "N", "Threads. Default: one a CPU."),
+    "progress": _Shared(bool, None, "Draw a progress bar. Default: on a terminal."),
+}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read data. `given` is what the user typed; `defaults` is what the command prefers."""
+
+    given: dict[str, Any]
+    workers: int | None
+    progress: bool
+    defaults: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.defaults | self.given
+
+    def preferring(self, **defaults: Any) -> "Reading":
+        """Add options that apply to data only, and only where the user gave none."""
+        return replace(self, defaults=self.defaults | _without_none(defaults))
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def split_names(values: list[str]) -> list[str]:
+    """Flatten a repeated, comma-separated option. Double quotes protect a comma, as in CSV."""
+    rows = (next(csv.reader([value], skipinitialspace=True), []) for value in values)
+    return [name for row in rows for name in row if name]
+
+
+def reads_data(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the shared options in place of the command's `reading` parameter.
+
+    An option that the command declares itself, such as a question's `rank`, stays the command's.
+    """
+    own = dict(inspect.signature(command).parameters)
+    del own["reading"]
+    shared = {name: o for name, o in (SKETCH_OPTIONS | _RUN_OPTIONS).items() if name not in own}
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        given = _without_none({name: arguments.pop(name) for name in shared})
+        given |= {name: split_names(v) for name, v in given.items() if isinstance(v, list)}
+        workers, progress = given.pop("workers", None), given.pop("progress", sys.stderr.isatty())
+        command(reading=Reading(given, workers, progress), **arguments)
+
+    parameters = [*own.values(), *(_parameter(name, option) for name, option in shared.items())]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+def _parameter(name: str, option: _Shared) -> inspect.Parameter:
+    declared = typer.Option(
+        help=option.help, metavar=option.metavar, show_default=False, rich_help_panel="Reading data"
+    )
+    annotation = Annotated[option.type | None, declared]  # type: ignore[valid-type]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _without_none(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}

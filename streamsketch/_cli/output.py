@@ -1,0 +1,70 @@
+"""Tables and JSON on standard output."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from streamsketch import Sketch
+
+_UNLIMITED_WIDTH = 10_000
+
+
+def printable(text: str) -> str:
+    """Spell out control characters: names come from files, and must not drive the terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def number(value: float | None) -> str:
+    if value is None or math.isnan(value):
+        return "-"
+    if abs(value) < 1e15 and (value == int(value) or abs(value) >= 1e5):
+        return f"{value:,.0f}"
+    return f"{value:,.6g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def shape(sketch: "Sketch") -> str:
+    return f"{counted(sketch.n_rows, 'row')} x {counted(len(sketch.columns), 'column')}"
+
+
+def print_heading(title: str, sketch: "Sketch", exact: bool) -> None:
+    kind = "exact" if exact else "approximate, from a random sketch"
+    print_lines(f"{title} of {shape(sketch)} ({kind})")
+
+
+def print_error(relative_error: float, *, estimated: bool) -> None:
+    print_lines("", f"Relative error: {relative_error:.4g}{' (estimated)' if estimated else ''}")
+
+
+def print_lines(*lines: str) -> None:
+    # Flushing here lets Typer see a closed pipe, which it treats as a quiet exit.
+    print(*map(printable, lines), sep="\n", flush=True)
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], *, align: str) -> None:
+    """Print a table. `align` has a character a column: `<` for text, `>` for numbers."""
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for header, side in zip(headers, align, strict=True):
+        # Folding keeps every digit on a narrow terminal, where Rich would cut them off.
+        table.add_column(Text(header), justify="left" if side == "<" else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    console = Console(width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH)
+    with console.capture() as capture:
+        console.print(table)
+    print("", *(line.rstrip() for line in capture.get().splitlines()), sep="\n", flush=True)
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, allow_nan=False), flush=True)
