@@ -1,0 +1,1 @@
+"""Programs that use streamsketch on real data. Run them from the root of a clone."""
