@@ -1,0 +1,1 @@
+"""Benchmarks: `python -m bench [GROUP...]`. Each module in `bench.groups` is a group."""

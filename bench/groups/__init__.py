@@ -1,0 +1,1 @@
+"""A module a group. Each has `run(settings)`, which yields `Report`s."""

@@ -1,0 +1,46 @@
+"""Ways to find principal components, each written as a careful user would write it."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from sklearn.decomposition import PCA, IncrementalPCA
+from sklearn.utils.extmath import randomized_svd
+
+import streamsketch as ss
+from bench.truth import Components
+from streamsketch import finalize
+
+
+def ours(data: Any, rank: int, **options: Any) -> Components:
+    result = finalize.pca(ss.ingest(data, rank=rank, **options))
+    return Components(result.components, result.singular_values)
+
+
+def gram_eigh(A: np.ndarray, rank: int) -> Components:
+    """One `syrk` in float32, centred afterwards, and only the wanted eigenvectors."""
+    n_rows, width = A.shape
+    # The transpose of a row-major array is column-major, so BLAS takes it without a copy.
+    # All three calls use SciPy's BLAS, so that NumPy's thread pool does not compete with it.
+    sums = scipy.linalg.blas.sgemv(1.0, A.T, np.ones(n_rows, np.float32))
+    gram = scipy.linalg.blas.ssyrk(1.0, A.T, lower=True)
+    gram -= np.outer(sums, sums / n_rows)
+    values, vectors = scipy.linalg.eigh(
+        gram, subset_by_index=(width - rank, width - 1), overwrite_a=True, check_finite=False
+    )
+    return Components(vectors.T[::-1], np.sqrt(values[::-1]))
+
+
+def randomized(centred: np.ndarray, rank: int) -> Components:
+    _, values, vectors = randomized_svd(centred, rank, n_iter=2, random_state=0)
+    return Components(vectors, values)
+
+
+def incremental(A: np.ndarray, rank: int) -> Components:
+    model = IncrementalPCA(rank).fit(A)
+    return Components(model.components_, model.singular_values_)
+
+
+def scikit_learn(A: np.ndarray, rank: int, solver: str) -> Components:
+    model = PCA(rank, svd_solver=solver, random_state=0).fit(A)
+    return Components(model.components_, model.singular_values_)
