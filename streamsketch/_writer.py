@@ -5,8 +5,8 @@ import numpy as np
 from streamsketch._columns.batches import Batch
 from streamsketch._columns.dense import Dense
 from streamsketch._columns.gaps import cleaned
-from streamsketch._columns.layout import Layout
 from streamsketch._columns.rows import Rows
+from streamsketch._columns.selection import infer_layout
 from streamsketch._config import Plan
 from streamsketch._errors import SketchError, listing, warn
 from streamsketch._ledger import MAX_OFFSET
@@ -28,19 +28,25 @@ class Writer:
     def learn_columns(self, batch: Batch, where: str = "") -> Design:
         state = self.state
         if state.design is None:
-            layout = Layout.infer(batch, state.options, where)
-            plan = Plan.resolve(state.options, len(layout.columns))
+            layout = infer_layout(batch, state.options, where)
+            plan = Plan.resolve(state.options, layout.width)
             state.design = Design(state.options, layout, plan)
         return state.design
 
     def add(
         self, batch: Batch, source: str, offset: int | None, where: str = "", first_row: int = 0
     ) -> None:
-        """Add rows `offset`, `offset + 1`, ... of `source`. `where` and `first_row` are for errors."""
+        """Add rows `offset`, `offset + 1`, ... of `source`. The rest is for messages."""
         # An empty batch may lack the types and vector lengths that later ones will have.
-        if len(batch):
-            values = self.learn_columns(batch, where).layout.read(batch, where, first_row)
-            self.add_values(values, source, offset, where, first_row)
+        if not (count := len(batch)):
+            return
+        design = self.learn_columns(batch, where)
+        # Reading may convert, so a huge batch is read a block at a time.
+        for start, stop in spans(count, -(-count // design.block_rows)):
+            block = batch if stop - start == count else batch.slice(start, stop - start)
+            values = design.matcher.read(block, where, first_row + start, self.workers)
+            at = None if offset is None else offset + start
+            self.add_values(values, source, at, where, first_row + start)
 
     def add_values(
         self, values: Dense, source: str, offset: int | None, where: str = "", first_row: int = 0

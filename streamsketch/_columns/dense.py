@@ -17,6 +17,12 @@ def work_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if exact else np.float64)
 
 
+def pooled_array(shape: tuple[int, int], dtype: np.dtype) -> Array:
+    """An uninitialised array. Arrow recycles large blocks; malloc would fault each page in again."""
+    buffer = pa.allocate_buffer(shape[0] * shape[1] * dtype.itemsize)
+    return np.frombuffer(buffer, dtype).reshape(shape)
+
+
 @dataclass(frozen=True)
 class Dense:
     """n × d numbers of one type, as the addresses of contiguous rows or contiguous columns.
@@ -69,6 +75,34 @@ class Dense:
         lines = np.concatenate([piece.lines for piece in pieces])
         return cls(lines, dtype, True, (len(lines), pieces[0].shape[1]), pieces)
 
+    @classmethod
+    def beside(cls, pieces: Sequence["Dense"]) -> "Dense":
+        """The columns of all pieces in order. Free for column-major pieces of one type."""
+        dtype = np.result_type(*{work_dtype(piece.dtype) for piece in pieces})
+        has_gaps = any(piece.has_gaps for piece in pieces)
+        pieces = [piece.by_column(dtype) for piece in pieces]
+        lines = np.concatenate([piece.lines for piece in pieces])
+        return cls.of_columns(lines, dtype, pieces[0].shape[0], pieces, has_gaps=has_gaps)
+
+    @property
+    def T(self) -> "Dense":
+        return replace(self, by_row=not self.by_row, shape=(self.shape[1], self.shape[0]))
+
+    def by_column(self, dtype: np.dtype) -> "Dense":
+        """The same numbers as contiguous columns of float32 or float64."""
+        if not self.by_row and self.dtype == dtype:
+            return self
+        return Dense.of(self.T.to_array(dtype), has_gaps=self.has_gaps).T
+
+    def columns(self, positions: Array) -> "Dense":
+        """The columns at the int64 `positions`. Row-major data is copied unless they are a run."""
+        shape = self.shape[0], len(positions)
+        if not self.by_row:
+            return replace(self, lines=self.lines[positions], shape=shape)
+        if np.all(np.diff(positions) == 1):
+            return replace(self, lines=self.lines + positions[0] * self.dtype.itemsize, shape=shape)
+        return Dense.of(self.T.take(positions, work_dtype(self.dtype)), has_gaps=self.has_gaps).T
+
     def slice(self, start: int, stop: int) -> "Dense":
         stop = min(stop, self.shape[0])
         lines = self.lines[start:stop] if self.by_row else self.lines + start * self.dtype.itemsize
@@ -82,9 +116,6 @@ class Dense:
 
     def to_array(self, dtype: Any = np.float64) -> Array:
         """A row-major copy as float32 or float64."""
-        dtype = np.dtype(dtype)
-        # Arrow's pool recycles large blocks, where malloc would fault each page in again.
-        buffer = pa.allocate_buffer(self.shape[0] * self.shape[1] * dtype.itemsize)
-        out = np.frombuffer(buffer, dtype).reshape(self.shape)
-        tiles.copy_rows(tiles.packer(self.dtype, dtype), self.lines, self.by_row, out)
+        out = pooled_array(self.shape, np.dtype(dtype))
+        tiles.copy_rows(tiles.packer(self.dtype, out.dtype), self.lines, self.by_row, out)
         return out

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from streamsketch._columns.layout import Layout
+from streamsketch._columns.matching import Matcher
 from streamsketch._config import Options, Plan
 from streamsketch._operators.addresses import column_streams
 from streamsketch._operators.sparse import Scatter, sparse_sign
@@ -18,7 +19,11 @@ class Design:
 
     @cached_property
     def width(self) -> int:
-        return len(self.layout.columns)
+        return self.layout.width
+
+    @cached_property
+    def matcher(self) -> Matcher:
+        return Matcher(self.layout, self.options.missing)
 
     @property
     def needs_addresses(self) -> bool:

@@ -1,0 +1,138 @@
+"""Which input columns a sketch uses, and the d columns that they become."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+from streamsketch._columns.encodings import Encoding
+from streamsketch._columns.vectors import Vector
+from streamsketch._config import whole_number
+from streamsketch._errors import DataError, SketchError, suggestion
+
+MOST_COLUMNS = 2**24
+_ENCODINGS: dict[str, type[Encoding]] = {kind.KIND: kind for kind in (Vector,)}
+
+
+def array_names(width: int) -> tuple[str, ...]:
+    return tuple(map("x%d".__mod__, range(width)))
+
+
+def check_width(width: int) -> int:
+    """Refuse an absurd width before a name is made for each column."""
+    if width > MOST_COLUMNS:
+        raise DataError(
+            f"The data has {width:,} columns, and a sketch takes at most {MOST_COLUMNS:,}. "
+            "Pick fewer with columns or exclude, or check that rows and columns are not swapped."
+        )
+    return width
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    inputs: tuple[str, ...]
+    # For the inputs that are not one plain number a row.
+    encodings: dict[str, Encoding] = field(default_factory=dict)
+    ignored: tuple[str, ...] = ()
+    # If the first batch was an array: its width, which later arrays must have too.
+    array_width: int | None = None
+
+    def __post_init__(self) -> None:
+        check_width(self.width)
+
+    @cached_property
+    def width(self) -> int:
+        return len(self.inputs) + sum(encoding.width - 1 for encoding in self.encodings.values())
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        if not self.encodings:
+            return self.inputs
+        return tuple(
+            column
+            for name in self.inputs
+            for column in (self.encodings[name].names(name) if name in self.encodings else [name])
+        )
+
+    @cached_property
+    def spans(self) -> dict[str, range]:
+        """Where each input's columns are among the d."""
+        spans, start = {}, 0
+        for name in self.inputs:
+            stop = start + (self.encodings[name].width if name in self.encodings else 1)
+            spans[name], start = range(start, stop), stop
+        return spans
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.columns)}
+
+    @property
+    def plain_row_width(self) -> int | None:
+        """The length of a 1-D array whose entries are exactly the d columns, if there is one."""
+        return self.width if self._is_whole_array else None
+
+    @cached_property
+    def _is_whole_array(self) -> bool:
+        return self.array_width == self.width and self.inputs == array_names(self.width)
+
+    def indices(self, keys: Any) -> list[int]:
+        """Positions among the d columns, for a name, a position, or a list of them."""
+        single = isinstance(keys, str) or not isinstance(keys, Iterable)
+        return [index for key in ([keys] if single else keys) for index in self._indices_of(key)]
+
+    def _indices_of(self, key: Any) -> Sequence[int]:
+        if isinstance(key, Integral) and not isinstance(key, bool):
+            if not -self.width <= int(key) < self.width:
+                raise SketchError(
+                    f"There is no column at position {key}: the sketch has {self.width:,}, "
+                    "counted from 0."
+                )
+            return [int(key) % self.width]
+        if not isinstance(key, str):
+            raise SketchError(f"A column is a name or a position, not {key!r}.")
+        if key in self._positions:
+            return [self._positions[key]]
+        if key in self.encodings:
+            return self.spans[key]
+        if key in self.ignored:
+            raise SketchError(
+                f"Column {key!r} was left out of the sketch for its type. Convert it to numbers, "
+                "and sketch the data again."
+            )
+        known = [*self.encodings, *self.columns]
+        raise SketchError(f"The sketch has no column {key!r}. {suggestion(key, known)}")
+
+    def covering(self, indices: Sequence[int]) -> "Layout":
+        """The layout of just the inputs that these columns come from."""
+        wanted = set(indices)
+        inputs = tuple(name for name, span in self.spans.items() if not wanted.isdisjoint(span))
+        encodings = {name: self.encodings[name] for name in inputs if name in self.encodings}
+        return Layout(inputs, encodings, (), self.array_width)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "inputs": None if self._is_whole_array else self.inputs,
+            "encodings": {name: encoding.to_json() for name, encoding in self.encodings.items()},
+            "ignored": self.ignored,
+            "array_width": self.array_width,
+        }
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Layout":
+        width = saved["array_width"]
+        if width is not None:
+            whole_number("array_width", width, 1, MOST_COLUMNS)
+        inputs = array_names(width) if saved["inputs"] is None else tuple(saved["inputs"])
+        encodings = {
+            name: _ENCODINGS[entry["kind"]](**{k: v for k, v in entry.items() if k != "kind"})
+            for name, entry in saved["encodings"].items()
+        }
+        layout = cls(inputs, encodings, tuple(saved["ignored"]), width)
+        are_names = {str} == set(map(type, inputs + layout.ignored))
+        if not (are_names and encodings.keys() <= set(inputs)):
+            raise ValueError("its columns are not all named")
+        if len(set(layout.columns)) != layout.width or len(set(inputs)) != len(inputs):
+            raise ValueError("its columns are not distinct")
+        return layout

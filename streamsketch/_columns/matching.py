@@ -1,0 +1,143 @@
+"""Finding a layout's inputs in a batch, by name, and reading them as numbers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamsketch._columns.batches import Batch, Matrix
+from streamsketch._columns.dense import Dense
+from streamsketch._columns.encodings import Place
+from streamsketch._columns.layout import Layout, array_names, check_width
+from streamsketch._columns.numbers import as_primitive, is_number, is_readable
+from streamsketch._columns.primitive import PRIMITIVES, PrimitiveColumns
+from streamsketch._errors import DataError, listing, warn
+
+_ABSENT = -1
+
+
+class Matcher:
+    """Reads batches for one layout. It remembers the last schema, since streams repeat theirs."""
+
+    def __init__(self, layout: Layout, missing: str) -> None:
+        self.layout, self.missing = layout, missing
+        self._last: tuple[Any, Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Matcher, (self.layout, self.missing)
+
+    def read(self, batch: Batch, where: str = "", first_row: int = 0, workers: int = 1) -> Dense:
+        """The d columns of a batch that has rows, with NaN for null."""
+        is_matrix = isinstance(batch, Matrix)
+        schema = (batch.values.shape[1], batch.names) if is_matrix else batch.schema
+        last = self._last
+        if last is None or type(last[0]) is not type(schema) or last[0] != schema:
+            match = self._match_matrix if is_matrix else self._match_schema
+            last = self._last = schema, match(batch, where)
+        if is_matrix:
+            return _read_matrix(batch, last[1])
+        if isinstance(last[1], PrimitiveColumns):
+            return last[1].read(batch, workers)
+        return self._read_mixed(batch, last[1], where, first_row, workers)
+
+    def _positions(self, names: Sequence[str], where: str) -> list[int]:
+        inputs = self.layout.inputs
+        known = {name: position for position, name in enumerate(names)}
+        if len(known) < len(names):
+            repeated = {name for position, name in enumerate(names) if known[name] != position}
+            if twice := sorted(repeated.intersection(inputs)):
+                raise DataError(
+                    f"{where or 'The data'} has more than one column {listing(twice)}. Rename them."
+                )
+        absent = [name for name in inputs if name not in known]
+        if len(absent) == len(inputs):
+            raise DataError(
+                f"{where or 'The data'} has none of the columns {listing(inputs)}: it has "
+                f"{listing(names) or 'no columns'}. Columns are matched by name."
+            )
+        if absent and self.missing in ("drop", "error"):
+            raise DataError(
+                f"{where or 'The data'} has no column {listing(absent)}. Add it, leave it out of "
+                f'the sketch with exclude={absent[:5]!r}, or pass missing="zero".'
+            )
+        return [known.get(name, _ABSENT) for name in inputs]
+
+    def _match_matrix(self, batch: Matrix, where: str) -> Any:
+        """The positions of the inputs, or None if they are all the columns, in order."""
+        layout, width = self.layout, batch.values.shape[1]
+        if batch.names is None and width == layout.plain_row_width:
+            return None
+        names = array_names(check_width(width)) if batch.names is None else batch.names
+        expected = layout.array_width or (layout.width if layout.inputs[0] in names else width)
+        if batch.names is None and width != expected:
+            raise DataError(
+                f"{where or 'The array'} has {width:,} columns, but the sketch expects "
+                f"{expected:,}. Give every batch the same columns, or start a new sketch."
+            )
+        positions = self._positions(names, where)
+        if encoded := [name for name in layout.encodings if name in names]:
+            raise DataError(
+                f"{Place(encoded[0], where)} holds single numbers, unlike the rows that the sketch "
+                "has. Give it the same type in every batch."
+            )
+        if positions == list(range(width)):
+            return None
+        widths = [len(span) for span in layout.spans.values()]
+        return np.repeat(positions, widths)
+
+    def _match_schema(self, batch: pa.RecordBatch, where: str) -> PrimitiveColumns | list[int]:
+        layout, names, kinds = self.layout, batch.schema.names, batch.schema.types
+        positions = self._positions(names, where)
+        if layout.ignored:
+            ignored = set(layout.ignored)
+            revived = [
+                n for n, k in zip(names, kinds, strict=True) if n in ignored and is_number(k)
+            ]
+            if revived:
+                warn(
+                    f"{listing(revived)} held no numbers in the first rows and is left out, but "
+                    f"{where or 'this batch'} has numbers there. To use it, name it in columns."
+                )
+        dtypes = [PRIMITIVES.get(kinds[position].id) for position in positions]
+        if layout.encodings or _ABSENT in positions or any(dtype is None for dtype in dtypes):
+            return positions
+        return PrimitiveColumns(positions, dtypes)  # type: ignore[arg-type]
+
+    def _read_mixed(
+        self, batch: pa.RecordBatch, positions: list[int], where: str, first_row: int, workers: int
+    ) -> Dense:
+        layout = self.layout
+        scalars: dict[str, pa.Array] = {}
+        blocks, order = [], []
+        for name, position in zip(layout.inputs, positions, strict=True):
+            column = pa.nulls(len(batch)) if position == _ABSENT else batch.column(position)
+            place = Place(name, where, first_row)
+            if name in layout.encodings:
+                blocks.append(layout.encodings[name].read(column, place))
+                order.extend(layout.spans[name])
+            elif is_readable(column.type):
+                scalars[name] = as_primitive(column)
+            elif column.null_count == len(column):
+                scalars[name] = pa.nulls(len(column), pa.uint8())
+            else:
+                raise DataError(
+                    f"{place} holds {column.type}, but the sketch expects numbers. Convert it, or "
+                    f"leave it out of the sketch with exclude=[{name!r}]."
+                )
+        if scalars:
+            dtypes = [PRIMITIVES[column.type.id] for column in scalars.values()]
+            plain = pa.RecordBatch.from_arrays(list(scalars.values()), list(scalars))
+            blocks.append(PrimitiveColumns(range(len(dtypes)), dtypes).read(plain, workers))
+            order.extend(layout.spans[name].start for name in scalars)
+        return blocks[0] if len(blocks) == 1 else Dense.beside(blocks).columns(np.argsort(order))
+
+
+def _read_matrix(batch: Matrix, positions: Any) -> Dense:
+    values = Dense.of(batch.values)
+    if positions is None:
+        return values
+    if positions.min() == _ABSENT:
+        gaps = np.full((len(batch), 1), np.nan, np.float32, order="F")
+        values = Dense.beside([values, Dense.of(gaps, has_gaps=True)])
+    return values.columns(positions)
