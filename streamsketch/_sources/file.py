@@ -1,0 +1,78 @@
+"""What every format provides: a file, and the pieces of it that can be read on their own."""
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Generator, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+
+from streamsketch._errors import DataError
+
+Batches = Generator[pa.RecordBatch, None, None]
+Columns = Collection[str] | None
+
+HEAD_ROWS = 256
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Consecutive rows of a file. `n_rows` is None where only reading them tells."""
+
+    file: "File"
+    offset: int
+    n_rows: int | None
+    # Whatever the format needs to find these rows again.
+    place: Any = field(default=None, compare=False, repr=False)
+
+
+class File(ABC):
+    """A source of rows. It holds nothing open, so it is cheap to keep and to pickle."""
+
+    def __init__(self, name: str, label: str, stamp: tuple[int, int]) -> None:
+        self.name = name  # In the ledger: a real absolute path, or a URI.
+        self.label = label  # In messages.
+        self.stamp = stamp  # Size, and modification time in nanoseconds.
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.name!r})"
+
+    @abstractmethod
+    def schema(self) -> pa.Schema: ...
+
+    @abstractmethod
+    def pieces(self) -> list[Piece]: ...
+
+    @abstractmethod
+    def read(self, piece: Piece, columns: Columns, batch_rows: int, threads: int) -> Batches:
+        """The piece's rows, in those of `columns` that the file has. None means all."""
+
+    def useful_threads(self, piece: Piece, columns: Columns) -> int:
+        """How many threads can share the decoding of one piece."""
+        return 1
+
+    def head(self, columns: Columns = None) -> pa.RecordBatch:
+        """The first few rows, with the schema's metadata."""
+        for piece in self.pieces():
+            with contextlib.closing(self.read(piece, columns, HEAD_ROWS, 1)) as batches:
+                for batch in batches:
+                    if len(batch):
+                        return batch
+        return pa.RecordBatch.from_pylist([], schema=self.schema())
+
+    @contextlib.contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Turn a reader's failure into a `DataError` that names this file."""
+        try:
+            yield
+        except MemoryError:
+            raise
+        except (OSError, pa.ArrowException, UnicodeDecodeError) as error:
+            raise unreadable(self.label, error) from error
+
+
+def unreadable(label: str, error: Exception) -> DataError:
+    reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    reason = " ".join(reason.split())[:300].rstrip(".")
+    return DataError(f"Cannot read {label}: {reason}. Repair or replace it, or leave it out.")

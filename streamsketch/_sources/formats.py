@@ -1,0 +1,38 @@
+"""Choosing the reader for a file."""
+
+from streamsketch._errors import DataError
+from streamsketch._sources.file import File, unreadable
+from streamsketch._sources.parquet import ParquetFile
+from streamsketch._sources.stored import StoredFile
+from streamsketch._sources.stores import Entry
+
+FORMATS: tuple[type[StoredFile], ...] = (ParquetFile,)
+
+
+def file_for(entry: Entry) -> File:
+    """Go by the suffix, which costs no read, and failing that by the first bytes."""
+    for kind in FORMATS:
+        if entry.stamp[0] and entry.path.lower().endswith(kind.suffixes):
+            return kind(entry)
+    start = _first_bytes(entry)
+    for kind in FORMATS:
+        if start.startswith(kind.signatures):
+            return kind(entry)
+    titles = " or ".join(kind.title for kind in FORMATS)
+    raise DataError(
+        f"{entry.label} is not a {titles} file. Convert it, or leave it out with a glob "
+        "such as '*.parquet'."
+    )
+
+
+def _first_bytes(entry: Entry) -> bytes:
+    if not entry.stamp[0]:
+        raise DataError(
+            f"{entry.label} has no bytes to read: it is empty, a broken link or not a regular "
+            "file. If it is still being written, wait; otherwise leave it out."
+        )
+    try:
+        with entry.store.open(entry.path) as stream:
+            return stream.read(16)
+    except OSError as error:
+        raise unreadable(entry.label, error) from error

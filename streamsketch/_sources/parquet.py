@@ -1,0 +1,95 @@
+"""Parquet: a piece is a row group, streamed page by page."""
+
+from typing import Any
+
+import pyarrow as pa
+
+from streamsketch._errors import DataError
+from streamsketch._sources.file import Batches, Columns, Piece
+from streamsketch._sources.stored import StoredFile
+from streamsketch._sources.stores import Disk
+
+# Each column has a buffer of its own. Without one, Arrow loads the column's whole chunk.
+_DISK_BUFFER = 2**14
+_REMOTE_BUFFERS = 2**28
+
+
+class _Footer:
+    """Parsed once for all of a file's pieces, freed with them, and left out of their pickles."""
+
+    def __init__(self) -> None:
+        self.metadata: Any = None
+        self.owners: list[str] = []  # The top-level name of each stored column.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Footer, ()
+
+    def leaves(self, columns: Columns) -> list[int]:
+        # By position, because Arrow would take the name "a.b" for a field of "a" too.
+        wanted = set(self.owners if columns is None else columns)
+        return [leaf for leaf, owner in enumerate(self.owners) if owner in wanted]
+
+
+class ParquetFile(StoredFile):
+    title = "Parquet"
+    suffixes = (".parquet", ".parq", ".pq")
+    signatures = (b"PAR1", b"PARE")
+
+    def schema(self) -> pa.Schema:
+        with self.opened() as stream:
+            return _reader(stream).schema_arrow
+
+    def pieces(self) -> list[Piece]:
+        footer, pieces, offset = self._loaded(_Footer()), [], 0
+        for group in range(footer.metadata.num_row_groups):
+            if (n_rows := footer.metadata.row_group(group).num_rows) > 0:
+                pieces.append(Piece(self, offset, n_rows, (footer, group)))
+                offset += n_rows
+        return pieces
+
+    @staticmethod
+    def row_group(piece: Piece) -> int:
+        return piece.place[1]
+
+    def useful_threads(self, piece: Piece, columns: Columns) -> int:
+        footer = self._loaded(piece.place[0])
+        return max(1, len({footer.owners[leaf] for leaf in footer.leaves(columns)}))
+
+    def read(self, piece: Piece, columns: Columns, batch_rows: int, threads: int) -> Batches:
+        footer, group = self._loaded(piece.place[0]), self.row_group(piece)
+        leaves, seen = footer.leaves(columns), 0
+        with self.opened() as stream:
+            reader = _reader(stream, footer.metadata, self._buffer_size(len(leaves)))
+            for batch in reader.iter_batches(batch_rows, [group], leaves, threads > 1):
+                seen += len(batch)
+                yield batch
+        if seen != piece.n_rows:
+            raise DataError(
+                f"{self.label} is damaged: row group {group} has {seen:,} rows, and the footer "
+                f"says {piece.n_rows:,}. Repair or replace it, or leave it out."
+            )
+
+    def _loaded(self, footer: _Footer) -> _Footer:
+        if footer.metadata is None:
+            with self.opened() as stream:
+                reader = _reader(stream)
+                footer.owners = [path[0] for path in reader.column_paths]
+                footer.metadata = reader.metadata
+        return footer
+
+    def _buffer_size(self, n_leaves: int) -> int:
+        if isinstance(self.entry.store, Disk):
+            return _DISK_BUFFER
+        return max(_DISK_BUFFER, min(2**23, _REMOTE_BUFFERS // max(1, n_leaves)))
+
+
+def _reader(stream: pa.NativeFile, metadata: Any = None, buffer_size: int = 0) -> Any:
+    import pyarrow.parquet as pq
+
+    return pq.ParquetFile(
+        stream,
+        metadata=metadata,
+        buffer_size=buffer_size,
+        pre_buffer=False,
+        page_checksum_verification=True,
+    ).reader

@@ -1,0 +1,89 @@
+"""From a file, folder or glob to the data files that it stands for, the same in every store."""
+
+import fnmatch
+import os
+import re
+from collections.abc import Iterator
+
+from streamsketch._errors import SketchError
+from streamsketch._sources.stores import Entry, Store
+
+_WILDCARD = re.compile(r"[*?[]")
+_HIDDEN = ("_", ".")
+_NOT_DATA = (".sketch", "_$folder$")
+_SKIPPED = "Names that start with '.' or '_', and saved sketches, are passed over."
+
+
+def expand(store: Store, path: str) -> list[Entry]:
+    """The files, sorted by name within each folder. There is at least one."""
+    label = store.label(path)
+    if not path:
+        raise SketchError("The path is empty. Name a file, a folder or a glob.")
+    try:
+        if entry := store.entry(path):
+            files = list(_files(entry))
+            problem = f"The folder {label} holds no data files. {_SKIPPED}"
+        elif _WILDCARD.search(path):
+            files = [file for match in _glob(store, path) for file in _files(match)]
+            problem = f"No files match {label}. Check the pattern. {_SKIPPED}"
+        else:
+            files, problem = [], f"{label}: No such file or folder. Check the path."
+    except OSError as error:
+        raise SketchError(f"Cannot list {label}: {error}. Check the path and access.") from error
+    if not files:
+        raise SketchError(problem)
+    return files
+
+
+def _children(folder: Entry, pattern: str = "*") -> list[Entry]:
+    """Those that match. What is not data matches only a pattern that spells it out."""
+
+    def matches(name: str) -> bool:
+        if name.startswith(_HIDDEN) and not pattern.startswith(_HIDDEN):
+            return False
+        if name.endswith(_NOT_DATA) and not pattern.endswith(_NOT_DATA):
+            return False
+        return fnmatch.fnmatchcase(name, pattern)
+
+    children = folder.store.children(folder.path)
+    return sorted((c for c in children if matches(c.base_name)), key=lambda c: c.base_name)
+
+
+def _tree(top: Entry, above: tuple[str, ...] = ()) -> Iterator[Entry]:
+    if not top.is_folder:
+        yield top
+    elif (name := top.store.name(top.path)) not in above:  # Links can form a loop.
+        yield top
+        for child in _children(top):
+            yield from _tree(child, (*above, name))
+
+
+def _files(top: Entry) -> Iterator[Entry]:
+    return (entry for entry in _tree(top) if not entry.is_folder)
+
+
+def _glob(store: Store, pattern: str) -> Iterator[Entry]:
+    parts = pattern.replace(os.sep, "/").split("/")
+    fixed = next(i for i, part in enumerate(parts) if _WILDCARD.search(part))
+    top = "/".join(parts[:fixed]) or ("/" if fixed else "")
+    if entry := store.entry(top):
+        yield from _matches(entry, parts[fixed:])
+
+
+def _matches(entry: Entry, parts: list[str]) -> Iterator[Entry]:
+    if parts in ([], ["**"]):
+        yield entry
+        return
+    if not entry.is_folder:
+        return
+    store, (part, *rest) = entry.store, parts
+    if part == "**":
+        found = [below for below in _tree(entry) if below.is_folder]
+    elif not part:
+        found = [entry]
+    elif literal := store.entry(store.join(entry.path, part)):
+        found = [literal]
+    else:
+        found = _children(entry, part) if _WILDCARD.search(part) else []
+    for each in found:
+        yield from _matches(each, rest)
