@@ -26,6 +26,7 @@ def qb(sketch: ss.Sketch, A: np.ndarray, rank: int) -> None:
     _heading(f"QB, rank {rank}", result.exact)
     _row("relative error", result.relative_error, true_error)
     _note(f"The best possible, by a full SVD, is {_best_error(scipy.linalg.svdvals(A), rank):.4f}.")
+    _note("One pass limits Q to the sketched range. PCA, which needs no Q, comes closer.")
 
 
 def pca(sketch: ss.Sketch, A: np.ndarray, rank: int) -> None:

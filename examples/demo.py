@@ -45,6 +45,8 @@ def main(folder: Path) -> None:
     digits.save(folder / "mnist.sketch")
     delays.save(folder / "flights.sketch")
 
+    print('Below, "sketch" comes from the merged sketch alone, and "exact" from the whole data.')
+
     # The whole tables serve only for the exact answers.
     pixels = compare.as_matrix(mnist, digits.columns)
     compare.introduce("MNIST", digits)

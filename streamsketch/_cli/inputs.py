@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import streamsketch as ss
 from streamsketch._cli.options import Reading, flag
+from streamsketch._errors import listing
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,12 @@ class Sources:
 
 
 def sketch_of(inputs: list[str], reading: Reading) -> "ss.Sketch":
-    return Sources.of(inputs).sketch(reading)
+    """The sketch to put a question to."""
+    sketch = Sources.of(inputs).sketch(reading)
+    # Where every row was dropped, the finalizer's own message says why.
+    if not sketch.n_rows and not sketch.n_dropped:
+        raise ss.DataError(f"There are no rows in {listing(inputs)}. Name an input that has some.")
+    return sketch
 
 
 def load_saved(inputs: list[str]) -> "ss.Sketch":

@@ -111,7 +111,7 @@ def _parameter(name: str, option: _Shared) -> inspect.Parameter:
     declared = typer.Option(
         help=option.help, metavar=option.metavar, show_default=False, rich_help_panel="Reading data"
     )
-    annotation = Annotated[option.type | None, declared]  # type: ignore[valid-type]
+    annotation = Annotated[option.type | None, declared]  # type: ignore[name-defined]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )

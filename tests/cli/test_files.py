@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 
 import streamsketch as ss
@@ -39,6 +40,14 @@ def test_a_saved_sketch_is_extended_and_skips_files_it_holds(run, A):
     assert done.status == 0
     assert done.err.startswith("warning: Skipped 300 rows")
     np.testing.assert_allclose(means("s"), A[:, :3].mean(axis=0))
+
+
+def test_an_empty_shard_gives_a_sketch_that_merges(run, A):
+    pq.write_table(pq.read_table("data/0.parquet").slice(0, 0), "empty.parquet")
+    run("sketch empty.parquet -o empty.sketch")
+    run("sketch data -o full.sketch")
+    assert run("info empty.sketch").row("n_rows") == ["n_rows", "0"]
+    assert run("merge empty.sketch full.sketch -o s --json").json()["n_rows"] == 600
 
 
 def test_info_shows_counts_columns_and_options(run, A):

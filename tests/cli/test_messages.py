@@ -26,6 +26,7 @@ MISTAKES = {
     "cx data": "--count",
     "cx data --count 9": "only 4 columns",
     "regress data --target yy": "'yy'",
+    "regress data --target y --features aa": "no column 'aa'. Did you mean 'a'?",
     "regress data --target y --features note": "'note'",
     "regress data --target y --features y": "both target and feature",
     "regress data --target y --ridge -1": "ridge",

@@ -7,7 +7,7 @@ import typer
 from rich.filesize import decimal
 
 import streamsketch as ss
-from streamsketch._cli.inputs import check_output, load_saved, sketch_of
+from streamsketch._cli.inputs import Sources, check_output, load_saved
 from streamsketch._cli.options import AsJson, Inputs, Reading, reads_data
 from streamsketch._cli.output import print_json, print_lines, print_table, shape
 
@@ -25,7 +25,7 @@ def sketch(inputs: Inputs, output: Output, as_json: AsJson = False, *, reading: 
     A saved sketch among the inputs is extended: files that it already holds are skipped.
     """
     check_output(output)
-    _save(sketch_of(inputs, reading), output, as_json)
+    _save(Sources.of(inputs).sketch(reading), output, as_json)
 
 
 def merge(

@@ -6,10 +6,11 @@ from typing import Annotated
 import typer
 
 import streamsketch as ss
-from streamsketch._cli.inputs import Sources
+from streamsketch._cli.inputs import Sources, sketch_of
 from streamsketch._cli.options import AsJson, Inputs, Reading, reads_data, split_names
 from streamsketch._cli.output import print_json, print_lines
 from streamsketch._config import Options, Plan
+from streamsketch._errors import suggestion
 
 _ASKS_FOR_RANDOM_SKETCH = {"range_size", "embedding_size", "operator"}
 
@@ -38,7 +39,7 @@ def regress(
     if not sources.saved:
         reading = _tailored(reading, sources.data, targets, predictors)
     result = ss.finalize.regression(
-        sources.sketch(reading),
+        sketch_of(inputs, reading),
         targets[0] if len(targets) == 1 else targets,
         predictors,
         intercept=intercept,
@@ -54,24 +55,31 @@ def _tailored(
     reading: Reading, data: list[str], targets: list[str], features: list[str] | None
 ) -> Reading:
     """Read only the model's columns, so that gaps elsewhere drop no rows; be exact if it fits."""
-    from streamsketch._columns.layout import Layout
+    from streamsketch._columns.selection import infer_layout
     from streamsketch._sources import find_files
 
-    head = find_files(data)[0].head()
+    file = next((file for file in find_files(data) if file.pieces()), None)
+    if file is None:
+        return reading
+    known, columns = file.schema().names, None
     wanted = features if features is not None else reading.given.get("columns")
     if wanted is not None:
-        names = (_input_column(name, head.schema.names) for name in [*wanted, *targets])
-        reading = replace(reading, given=reading.given | {"columns": list(dict.fromkeys(names))})
+        names = (_input_column(name, known, file.label) for name in [*wanted, *targets])
+        columns = list(dict.fromkeys(names))
+        reading = replace(reading, given=reading.given | {"columns": columns})
     if reading.given.keys() & _ASKS_FOR_RANDOM_SKETCH:
         return reading
-    width = len(Layout.infer(head, Options.checked(**reading.options)).columns)
-    return reading.preferring(exact=True) if _fits_exactly(width) else reading
+    head = file.head(columns and [*columns, *reading.given.get("exclude", ())])
+    layout = infer_layout(head, Options.checked(**reading.options), file.label)
+    return reading.preferring(exact=True) if _fits_exactly(layout.width) else reading
 
 
-def _input_column(name: str, known: list[str]) -> str:
+def _input_column(name: str, known: list[str], where: str) -> str:
     """The column of the file that holds `name`: `v` for the element `v[3]`."""
-    vector = name.rpartition("[")[0]
-    return vector if name not in known and vector in known else name
+    for column in (name, name.rpartition("[")[0]):
+        if column in known:
+            return column
+    raise ss.DataError(f"{where} has no column {name!r}. {suggestion(name, known)}")
 
 
 def _fits_exactly(width: int) -> bool:
