@@ -51,6 +51,8 @@ def _as_flag(match: re.Match[str]) -> str:
         return match[0]
     if isinstance(value, bool):
         return flag(name if value else f"no_{name}")
+    if value == [...]:
+        return flag(name)
     if isinstance(value, list):
         value = ",".join("..." if item is ... else str(item) for item in value)
     return f"{flag(name)} {value!r}" if " " in str(value) else f"{flag(name)} {value}"

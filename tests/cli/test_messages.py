@@ -75,6 +75,7 @@ def test_a_warning_is_one_line_and_leaves_json_clean(run, files):
     [
         ('Pass missing="zero".', "Pass --missing zero."),
         ("Use exclude=['a', 'b'] or exact=False.", "Use --exclude a,b or --no-exact."),
+        ("Use the same columns=[...].", "Use the same --columns."),
         ("Raise embedding_size.", "Raise --embedding-size."),
         ("data/seed=1/x.parquet has no 'rank=2'.", "data/seed=1/x.parquet has no 'rank=2'."),
     ],

@@ -12,7 +12,8 @@ def stats(inputs: Inputs, as_json: AsJson = False, *, reading: Reading) -> None:
     from streamsketch.finalize._result import plain
 
     # The moments alone answer this, so the costly parts stay off.
-    sketch = sketch_of(inputs, reading.preferring(exact=False, range_size=0, embedding_size=0))
+    lean = reading.preferring(exact=False, range_size=0, embedding_size=0)
+    sketch = sketch_of(inputs, reading if reading.given.get("keep_q") else lean)
     table = ss.finalize.stats(sketch)
     records = table.to_pylist()
     if as_json:
