@@ -28,7 +28,7 @@ def printed(clone):
 
 def pairs(text):
     """The two figures of each row: the sketch's, and the exact one."""
-    rows = re.findall(r"^  \S.*?  +(-?\d\S*) +(-?\d\S*)$", text, re.MULTILINE)
+    rows = re.findall(r"^ +\S.*?  +(-?\d\S*) +(-?\d\S*)$", text, re.MULTILINE)
     return [(float(ours), float(exact)) for ours, exact in rows]
 
 
