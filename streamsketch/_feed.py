@@ -46,7 +46,7 @@ def feed_files(writer: Writer, files: list[File], progress: bool) -> None:
     for file in files:
         state.ledger.add_file(ledger_name(writer, file), file.stamp)
     for file in files:
-        if state.design is None and len(head := file.head()):
+        if state.design is None and len(head := file.outline()):
             writer.learn_columns(head, file.label)
     if state.design is None:
         return

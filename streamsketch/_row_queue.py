@@ -15,15 +15,16 @@ _SCALAR_TYPES = frozenset({float, int, bool, np.float64, np.float32, np.int64, n
 
 
 class RowQueue:
-    """Clean rows that follow the last row of one source."""
+    """Clean rows that follow the last row of one source, which has `room` offsets left."""
 
-    def __init__(self, layout: Layout, source: str, dtype: np.dtype) -> None:
+    def __init__(self, layout: Layout, source: str, dtype: np.dtype, room: int) -> None:
         self.source, self.count = source, 0
         self._dtype, self._names = dtype, layout.columns
         self._array_shape = (layout.plain_row_width,)
         self._takes_dicts = layout.plain_row_width is None and layout.inputs == layout.columns
         width = len(layout.columns)
-        self._buffer = np.empty((max(1, _QUEUE_NUMBERS // width), width), work_dtype(dtype))
+        capacity = min(room, max(1, _QUEUE_NUMBERS // width))
+        self._buffer = np.empty((capacity, width), work_dtype(dtype))
 
     @staticmethod
     def dtype_for(data: Any) -> np.dtype | None:

@@ -5,14 +5,16 @@ import dataclasses
 import os
 import secrets
 import threading
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from numbers import Real
 from typing import Any, Self
 
 from streamsketch import _storage
 from streamsketch._config import Options, whole_number
-from streamsketch._errors import MergeError, SketchError
+from streamsketch._errors import FormatError, MergeError, SketchError
 from streamsketch._feed import feed, feed_batches
+from streamsketch._ledger import MAX_OFFSET
 from streamsketch._row_queue import RowQueue
 from streamsketch._state import State
 from streamsketch._threads import worker_count
@@ -78,11 +80,14 @@ class Sketch:
 
     def _start(self, state: State) -> None:
         self._state = state
-        self._lock = threading.RLock()
         self._queue: RowQueue | None = None
-        # The process that drew the random name: a forked child must draw its own.
-        self._name = (0, "")
         self._settled: tuple[State, State] | None = None
+        self._enter_process()
+        _live.add(self)
+
+    def _enter_process(self) -> None:
+        self._lock = threading.RLock()
+        self._name = f"unnamed-{secrets.token_hex(12)}"
 
     @classmethod
     def _of(cls, state: State) -> Self:
@@ -114,7 +119,8 @@ class Sketch:
                 feed_batches(writer, data, source, offset)
             dtype, design = RowQueue.dtype_for(data), self._state.design
             if offset is None and dtype is not None and design is not None:
-                self._queue = RowQueue(design.layout, source, dtype)
+                room = MAX_OFFSET - self._state.ledger.end(source)
+                self._queue = RowQueue(design.layout, source, dtype, room)
         return self
 
     def ingest(self, data: Any, *, workers: int | None = None, progress: bool = False) -> Self:
@@ -219,6 +225,8 @@ class Sketch:
     @classmethod
     def from_bytes(cls, data: bytes | bytearray | memoryview) -> Self:
         """The inverse of `to_bytes`. Raises `FormatError` if `data` is damaged or too new."""
+        if isinstance(data, str | os.PathLike):
+            raise FormatError("from_bytes takes bytes. Open a file with streamsketch.load(path).")
         return cls._of(_storage.decode(data))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -239,11 +247,8 @@ class Sketch:
         return f"<Sketch of {self.n_rows:,} rows × {len(self.columns):,} columns, rank={rank}>"
 
     def _own_source(self) -> str:
-        if (given := self._state.options.source) is not None:
-            return given
-        if self._name[0] != os.getpid():
-            self._name = os.getpid(), f"unnamed-{secrets.token_hex(12)}"
-        return self._name[1]
+        given = self._state.options.source
+        return self._name if given is None else given
 
     def _drain(self, workers: int | None = None) -> None:
         if (queue := self._queue) is not None and queue.count:
@@ -285,6 +290,19 @@ class Sketch:
         if known is None or known[0] is not state:
             known = self._settled = state, state.settled()
         return known[1]
+
+
+_live: weakref.WeakSet[Sketch] = weakref.WeakSet()
+
+
+def _after_fork() -> None:
+    """A child needs its own random names, and locks that no vanished thread still holds."""
+    for sketch in _live:
+        sketch._enter_process()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def load(path: str | os.PathLike[str]) -> Sketch:

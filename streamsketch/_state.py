@@ -147,7 +147,7 @@ def _check_options(ours: State, theirs: State) -> None:
     ignored = set(_FREE_OPTIONS)
     if ours.design and theirs.design and ours.design.plan == theirs.design.plan:
         ignored |= _PLAN_OPTIONS
-    for name in (field.name for field in fields(Options) if field.name not in ignored):
+    for name in (option.name for option in fields(Options) if option.name not in ignored):
         mine, other = getattr(ours.options, name), getattr(theirs.options, name)
         if mine != other:
             raise MergeError(

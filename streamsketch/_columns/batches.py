@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -29,7 +29,7 @@ class Matrix:
         return replace(self, values=self.values[offset : offset + length])
 
 
-Batch = pa.RecordBatch | Matrix
+Batch: TypeAlias = pa.RecordBatch | Matrix
 
 
 def batches(data: Any) -> Iterator[Batch]:

@@ -18,7 +18,7 @@ def work_dtype(dtype: np.dtype) -> np.dtype:
 
 
 def pooled_array(shape: tuple[int, int], dtype: np.dtype) -> Array:
-    """An uninitialised array. Arrow recycles large blocks; malloc would fault each page in again."""
+    """An uninitialised array. Arrow recycles large blocks; malloc would fault each page anew."""
     buffer = pa.allocate_buffer(shape[0] * shape[1] * dtype.itemsize)
     return np.frombuffer(buffer, dtype).reshape(shape)
 

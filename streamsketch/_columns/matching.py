@@ -30,7 +30,7 @@ class Matcher:
     def read(self, batch: Batch, where: str = "", first_row: int = 0, workers: int = 1) -> Dense:
         """The d columns of a batch that has rows, with NaN for null."""
         is_matrix = isinstance(batch, Matrix)
-        schema = (batch.values.shape[1], batch.names) if is_matrix else batch.schema
+        schema = (batch.values.shape[1], batch.names) if isinstance(batch, Matrix) else batch.schema
         last = self._last
         if last is None or type(last[0]) is not type(schema) or last[0] != schema:
             match = self._match_matrix if is_matrix else self._match_schema
@@ -109,7 +109,8 @@ class Matcher:
     ) -> Dense:
         layout = self.layout
         scalars: dict[str, pa.Array] = {}
-        blocks, order = [], []
+        blocks: list[Dense] = []
+        order: list[int] = []
         for name, position in zip(layout.inputs, positions, strict=True):
             column = pa.nulls(len(batch)) if position == _ABSENT else batch.column(position)
             place = Place(name, where, first_row)

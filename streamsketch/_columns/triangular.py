@@ -43,5 +43,5 @@ def with_rows(factor: Array, *blocks: Array) -> Array:
     """The triangular factor of the square, upper triangular `factor` stacked on `blocks`."""
     factor = np.array(factor, order="C")
     for rows in blocks:
-        householder.add_rows(factor, np.require(rows, None, "CW"), *_scratch(len(factor)))
+        householder.add_rows(factor, np.require(rows, None, ["C", "W"]), *_scratch(len(factor)))
     return factor

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,18 +15,26 @@ from numba.core.codegen import get_host_cpu_features
 
 # Contraction keeps NaN checks alive; the other fast-math flags would delete them.
 _FLAGS = {"fastmath": {"contract"}, "error_model": "numpy"}
+_KERNEL_IMPORT = re.compile(rb"^from streamsketch\._kernels(?:\.(\w+) import| import (.+))", re.M)
 
 
 @functools.cache
-def _sources_stamp() -> str:
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(path.read_bytes())
+def _sources_stamp(module: str) -> str:
+    """A hash of a kernel module, and of those it imports, whose code is compiled into it."""
+    source = (Path(__file__).parent / f"{module}.py").read_bytes()
+    digest = hashlib.sha256(source)
+    for names in _KERNEL_IMPORT.findall(source):
+        for name in b"".join(names).decode().split(","):
+            digest.update(_sources_stamp(name.strip()).encode())
     return digest.hexdigest()
 
 
 class _Cache(caching.FunctionCache):
     """Numba's disk cache, made safe for callees in other files and for concurrent writers."""
+
+    @property
+    def _stamp(self) -> str:
+        return _sources_stamp(self._py_func.__module__.rpartition(".")[2])
 
     def _file_for(self, signature: Any, codegen: Any) -> Any:
         # An index that several signatures share can pair one with another's code when two
@@ -34,11 +43,11 @@ class _Cache(caching.FunctionCache):
         return caching.IndexDataCacheFile(
             cache_path=self._cache_path,
             filename_base=f"{self._impl.filename_base}.{key}",
-            source_stamp=_sources_stamp(),
+            source_stamp=self._stamp,
         )
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        return signature, codegen.magic_tuple(), _sources_stamp()
+        return signature, codegen.magic_tuple(), self._stamp
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         self._cache_file = self._file_for(signature, context.codegen())

@@ -117,7 +117,7 @@ def _positive(weights: Array | None) -> Array | None:
 def _first_read(rows: Rows, shift: Array, design: Design, workers: int) -> tuple[Array, Array]:
     """Check the numbers and choose their working type: the shift in that type, and (XΩ)ᵀ."""
     Yt = np.empty((design.plan.range_size, len(rows)))
-    attempts = [(np.dtype(np.float64), LARGEST)]
+    attempts: list[tuple[np.dtype, float]] = [(np.dtype(np.float64), LARGEST)]
     if work_dtype(rows.values.dtype) == np.float32 and _single_weights(rows.weights):
         attempts.insert(0, (np.dtype(np.float32), _SINGLE_RANGE[1]))
     for dtype, limit in attempts:

@@ -61,6 +61,10 @@ class File(ABC):
                         return batch
         return pa.RecordBatch.from_pylist([], schema=self.schema())
 
+    def outline(self) -> pa.RecordBatch:
+        """As `head`, for choosing columns: those whose type says it all may hold just nulls."""
+        return self.head()
+
     @contextlib.contextmanager
     def blamed(self) -> Iterator[None]:
         """Turn a reader's failure into a `DataError` that names this file."""

@@ -47,6 +47,17 @@ class ParquetFile(StoredFile):
                 offset += n_rows
         return pieces
 
+    def outline(self) -> pa.RecordBatch:
+        # Even one row costs each column's dictionary and first page, which may be the whole file.
+        schema = self.schema()
+        deep = {field.name for field in schema if not _is_scalar(field.type)}
+        head = self.head(deep)
+        if not len(head):
+            return pa.RecordBatch.from_pylist([], schema=schema)
+        real = iter(head.columns)
+        arrays = [next(real) if f.name in deep else pa.nulls(len(head), f.type) for f in schema]
+        return pa.RecordBatch.from_arrays(arrays, schema=schema)
+
     @staticmethod
     def row_group(piece: Piece) -> int:
         return piece.place[1]
@@ -81,6 +92,10 @@ class ParquetFile(StoredFile):
         if isinstance(self.entry.store, Disk):
             return _DISK_BUFFER
         return max(_DISK_BUFFER, min(2**23, _REMOTE_BUFFERS // max(1, n_leaves)))
+
+
+def _is_scalar(kind: pa.DataType) -> bool:
+    return not (pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType))
 
 
 def _reader(stream: pa.NativeFile, metadata: Any = None, buffer_size: int = 0) -> Any:

@@ -23,6 +23,7 @@ from streamsketch._types import Array
 
 FORMAT_VERSION = 1
 _ROW_AXES = {"values": "nd", "addresses": "n", "weights": "n"}
+_OPTIONAL = {"rows.weights"}
 _MALFORMED = (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError, OSError,
               RecursionError, pa.ArrowException)  # fmt: skip
 
@@ -74,7 +75,7 @@ def _flatten(name: str, value: Any, arrays: dict[str, Array]) -> Any:
 
 def _restore(name: str, value: Any, arrays: dict[str, Array]) -> Any:
     if not isinstance(value, dict):
-        if value is not None and not 0 <= value < math.inf:
+        if not (name in _OPTIONAL if value is None else 0 <= value < math.inf):
             raise ValueError(f"{name} is {value}")
         return value
     array = arrays[name]
@@ -92,10 +93,11 @@ def _restore(name: str, value: Any, arrays: dict[str, Array]) -> Any:
 def _check_shapes(name: str, section: dict[str, Any], axes: dict[str, str], design: Design) -> None:
     # The kernels trust these shapes, so a wrong one would read or write out of bounds.
     sizes = {"d": design.width, "l": design.plan.range_size, "m": design.plan.embedding_size}
+    sizes["k"] = sizes["d" if design.plan.exact else "l"]
     allowed = {"rows.values": "fd", "gaps.counts": "lq"}
     for key, letters in axes.items():
         value = section[key]
-        if value is None and (name, key) == ("rows", "weights"):
+        if value is None:
             continue
         shape = (len(value),) if key == "addresses" else value.shape
         expected = tuple(sizes.setdefault(a, size) for a, size in zip(letters, shape, strict=True))
@@ -136,6 +138,7 @@ def _state_of(header: dict[str, Any], arrays: dict[str, Array]) -> State:
         for name, section in sections.items():
             _check_shapes(name, section, PART_TYPES[name].AXES, design)
             parts[name] = PART_TYPES[name].restored(section)
+        whole_number("moments.count", parts["moments"].count, 1)
         state.summary = Summary(**parts)
     return state
 

@@ -22,7 +22,7 @@ def covariance(sketch: "Sketch", *, correlation: bool = False) -> Array:
 
     Examples
     --------
-    >>> import streamsketch as ss
+    >>> import numpy as np, streamsketch as ss
     >>> sketch = ss.Sketch().update(np.array([[1.0, 0.0], [0.0, 1.0]]))
     >>> ss.finalize.covariance(sketch).round(6).tolist()
     [[0.5, -0.5], [-0.5, 0.5]]

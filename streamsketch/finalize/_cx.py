@@ -15,8 +15,8 @@ from streamsketch.finalize._proxy import Proxy
 from streamsketch.finalize._result import Result
 
 if TYPE_CHECKING:
-    from streamsketch._sketch import Sketch
     from streamsketch._columns.reader import RowReader
+    from streamsketch._sketch import Sketch
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +76,7 @@ def cx(
 
     Examples
     --------
-    >>> import streamsketch as ss
+    >>> import numpy as np, streamsketch as ss
     >>> sketch = ss.Sketch().update(np.array([[1, 2, 0], [2, 4, 0], [0, 0, 1]]))
     >>> ss.finalize.cx(sketch, 2).columns
     ('x0', 'x2')

@@ -56,7 +56,7 @@ def top_singular(M: Array, count: int) -> tuple[Array, Array]:
         if values[-count] > _GRAM_RANGE * values[-1]:
             M = np.linalg.qr(M @ vectors)[0].T @ M if n_rows >= width else vectors.T @ M
     if len(M) > 2 * width:
-        M = np.linalg.qr(M, mode="r")
+        M = np.asarray(np.linalg.qr(M, mode="r"))
     _, singular_values, Vt = np.linalg.svd(M, full_matrices=False)
     return singular_values[:count], Vt[:count]
 
@@ -113,11 +113,11 @@ def _with_embedding(K: Array, F: Array, residual: float, rank: int) -> tuple[Arr
     concentration = squared_norms(probe_images).mean()
     reliability = max(0.0, 1 - 1 / (m * concentration)) if concentration else 0.0
 
-    captured = None
+    captured = np.full(rank, -np.inf)
     for step in range(_MOST_STEPS + 1):
         energies, rotation = _ritz(K @ basis, images, reliability, block)
         # Only energy at the scale of E is in play; a huge mean must not hide it in rounding.
-        gain = np.inf if captured is None else (energies[:rank] - captured).sum()
+        gain = (energies[:rank] - captured).sum()
         captured = energies[:rank]
         room = width - basis.shape[1]
         if gain <= _SETTLED * residual or not room or step == _MOST_STEPS:

@@ -14,8 +14,8 @@ from streamsketch.finalize._proxy import Proxy
 from streamsketch.finalize._result import Result
 
 if TYPE_CHECKING:
-    from streamsketch._sketch import Sketch
     from streamsketch._columns.reader import RowReader
+    from streamsketch._sketch import Sketch
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +61,7 @@ def leverage(sketch: "Sketch", rank: int | None = None) -> Leverage:
 
     Examples
     --------
-    >>> import streamsketch as ss
+    >>> import numpy as np, streamsketch as ss
     >>> rows = np.array([[1.0, 0.0], [1.0, 0.0], [0.0, 5.0]])
     >>> ss.finalize.leverage(ss.Sketch().update(rows)).score(rows).round(6).tolist()
     [0.5, 0.5, 1.0]

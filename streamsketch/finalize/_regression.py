@@ -20,8 +20,8 @@ from streamsketch.finalize._summary import summarize
 from streamsketch.finalize._uncertainty import Uncertainty
 
 if TYPE_CHECKING:
-    from streamsketch._sketch import Sketch
     from streamsketch._columns.reader import RowReader
+    from streamsketch._sketch import Sketch
 
 Keys = str | int | Sequence[str | int]
 # A float for one target, and an array with an entry a target for a list of them.
@@ -113,7 +113,7 @@ def regression(
 
     Examples
     --------
-    >>> import streamsketch as ss
+    >>> import numpy as np, streamsketch as ss
     >>> sketch = ss.Sketch().update(np.array([[0, 1.1], [1, 2.9], [2, 4.9], [3, 7.1]]))
     >>> fit = ss.finalize.regression(sketch, "x1")
     >>> fit.coef.round(6), round(fit.intercept, 6)

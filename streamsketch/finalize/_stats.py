@@ -23,7 +23,7 @@ def stats(sketch: "Sketch") -> pa.Table:
 
     Examples
     --------
-    >>> import streamsketch as ss
+    >>> import numpy as np, streamsketch as ss
     >>> sketch = ss.Sketch().update(np.array([[1.0, 10.0], [3.0, 30.0]]))
     >>> ss.finalize.stats(sketch)["mean"].to_pylist()
     [2.0, 20.0]
