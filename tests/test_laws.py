@@ -316,6 +316,7 @@ class TestLaws:
         assert sketch.n_replayed == sent - case.n_rows
         case.check(sketch)
 
+    @pytest.mark.filterwarnings("ignore:Up to .* which this regression does not use")
     @FEW
     @given(st.data())
     def test_dropped_rows_leave_the_others_as_if_they_never_came(self, case, data):

@@ -75,6 +75,8 @@ def _warn_of_error(matrix: Array, unknown: Array, size: int) -> None:
     shares = unknown / total
     error = np.sqrt(max(shares.sum() ** 2 - shares @ shares, 0) / size)
     relative = error * total / (np.linalg.norm(matrix) or 1.0)
+    if relative < 1e-12:
+        return
     warn(
         f"This matrix is approximate off its diagonal: the expected error is about "
         f"{100 * relative:.2g}% of its Frobenius norm. For less, raise embedding_size or use "

@@ -65,9 +65,10 @@ def squared_norms(columns: Array) -> Array:
     return np.einsum("ij,ij->j", columns, columns, dtype=np.float64)
 
 
-def missed_energy(K: Array, V: Array) -> float:
+def missed_energy(K: Array, V: Array, scores: Array | None = None) -> float:
     """‖K − KVVᵀ‖_F², without the cancellation in a difference of norms."""
-    total, scores = float(squared_norms(K).sum()), K @ V
+    total = float(np.vecdot(K, K).sum(dtype=np.float64))
+    scores = K @ V if scores is None else scores
     missed = total - float(squared_norms(scores).sum())
     return missed if missed > 1e-3 * total else float(squared_norms(K - scores @ V.T).sum())
 
@@ -128,13 +129,15 @@ def _with_embedding(K: Array, F: Array, residual: float, rank: int) -> tuple[Arr
 
     V, FV = basis @ rotation[:, :rank], images @ rotation[:, :rank]
     seen = squared_norms(FV)
-    rest = max(residual - seen.sum(), 0.0)
-    spread = squared_norms(probe_images - FV @ (V.T @ probes)).mean() * residual**2 if rest else 0.0
-    if width > rank and rest and reliability:
-        typical = max(spread / rest - rest / m, rest / (width - rank))
+    rest = missed_energy(F, V.astype(F.dtype), FV) if width > rank else 0.0
+    spread = squared_norms(probe_images - FV @ (V.T @ probes)).mean() * residual**2
+    typical = max(spread / rest - rest / m, rest / (width - rank)) if rest else 0.0
+    # The sketch's error in ‖E‖² is known, and each direction has its variance's share of it.
+    variances = (seen / residual) ** 2
+    shares = variances / (variances.sum() + (typical / residual) * (rest / residual) or 1.0)
+    estimate = seen = np.maximum(seen - shares * (seen.sum() + rest - residual), 0.0)
+    if rest and reliability:
         estimate = seen * _unselected(captured, reliability * typical, reliability * rest / m)
-    else:
-        estimate = seen
     estimate = estimate * min(1.0, residual / (estimate.sum() or 1.0))
     return V, estimate, np.sqrt(2 / m) * seen + (seen - estimate) / 2
 

@@ -39,8 +39,8 @@ def _section(fit: "Regression", target: str, index: int) -> str:
         "",
         f"Residual standard error: {_number(own(fit._sigma), '.6g')} on "
         f"{round(fit._dof, 1):,.15g} degrees of freedom",
-        f"R-squared{'' if fit._has_intercept else ' (uncentred)'}: {_number(r2, '.4f')}, "
-        f"adjusted: {_number(adjusted, '.4f')}",
+        f"R-squared{'' if fit._has_intercept else ' (uncentred)'}: {_number(r2, 'z.4f')}, "
+        f"adjusted: {_number(adjusted, 'z.4f')}",
     ]
     if fit.rank < len(fit.features):
         lines.append(f"Collinear: the {len(fit.features):,} features have rank {fit.rank:,}.")
@@ -48,8 +48,8 @@ def _section(fit: "Regression", target: str, index: int) -> str:
         lines.append(f"Ridge penalty {fit.ridge:g}: the standard errors leave out its bias.")
     if not fit.exact:
         lines += [
-            f"This fit is approximate: its residual is about {own(fit.residual_excess):.1%} above "
-            "the exact fit's.",
+            f"This fit is approximate: its residual is about {100 * own(fit.residual_excess):.2g}% "
+            "above the exact fit's.",
             "The standard errors include the sketch's error. For less, raise embedding_size or "
             "use exact=True.",
         ]

@@ -69,7 +69,13 @@ def test_ridge_is_scikit_learns_alpha(case, intercept):
     y, X = case.A[:, 0], case.A[:, 1:]
     theirs = Ridge(alpha=30.0, fit_intercept=intercept).fit(X, y)
     ours = finalize.regression(case.sketch, 0, ridge=30, intercept=intercept)
-    assert_allclose(ours.coef, theirs.coef_, atol=case.within(0.005))
+    if case.exact:
+        assert_allclose(ours.coef, theirs.coef_, atol=1e-9)
+    else:
+        # What the sketch adds to the variance must account for the difference.
+        exact = finalize.regression(sketch_of(case.A, exact=True), 0, ridge=30, intercept=intercept)
+        z = (ours.coef - theirs.coef_) / np.sqrt(ours.stderr**2 - exact.stderr**2)
+        assert np.abs(z).max() < 4.5 and 0.8 < z.std() < 1.2
     assert ours.intercept == pytest.approx(theirs.intercept_, abs=case.within(0.02))
     residual = np.linalg.norm(y - ours.predict(case.A))
     assert ours.residual_norm == pytest.approx(residual, rel=case.within(0.045))
