@@ -9,10 +9,13 @@ from typing import Any
 from streamsketch._errors import SketchError, suggestion
 
 MISSING_RULES = ("drop", "zero", "error")
-OPERATORS = ("sparse_sign",)
+OPERATORS = ("sparse_sign", "countsketch", "gaussian", "rademacher", "srht")
+SAMPLE_RULES = ("leverage", "norm", "uniform")
 
 # These constants decide what a stored state means, so they are part of the file format.
 _EXACT_WIDTH = 256
+_ADAPTIVE_WIDTH = 4096
+_ADAPTIVE_SHORT_ROWS = 128
 _EMBEDDING_ROWS = 4096
 _EMBEDDING_NUMBERS = 2**25
 
@@ -51,10 +54,14 @@ class Options:
     exclude: tuple[str | int, ...] = ()
     missing: str = "drop"
     exact: bool | None = None
+    adaptive: bool | None = None
     range_size: int | None = None
     embedding_size: int | None = None
     operator: str = "sparse_sign"
     keep_q: bool = False
+    sample_size: int = 0
+    sample_by: str = "leverage"
+    entry_size: int = 0
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -68,7 +75,9 @@ class Options:
         for name in ("range_size", "embedding_size"):
             if values[name] is not None:
                 values[name] = whole_number(name, values[name], 0, 2**30)
-        for name in ("exact", "keep_q"):
+        for name in ("sample_size", "entry_size"):
+            values[name] = whole_number(name, values[name], 0, 2**30)
+        for name in ("exact", "adaptive", "keep_q"):
             if values[name] not in (True, False, known[name]):
                 raise SketchError(f"{name} must be True or False, not {values[name]!r}.")
             values[name] = None if values[name] is None else bool(values[name])
@@ -78,6 +87,7 @@ class Options:
         values["exclude"] = () if excluded is None else _column_list("exclude", excluded)
         one_of("missing", values["missing"], MISSING_RULES)
         one_of("operator", values["operator"], OPERATORS)
+        one_of("sample_by", values["sample_by"], SAMPLE_RULES)
         options = cls(**values)  # type: ignore[arg-type]
         options._check_together()
         return options
@@ -89,6 +99,25 @@ class Options:
             raise SketchError("columns is empty. Name at least one, or leave the option out.")
         if self.keep_q and self.range_size == 0:
             raise SketchError("keep_q keeps AΩ, so it needs a range_size above 0.")
+        if self.adaptive and (option := self._against_adaptive()):
+            raise SketchError(f"adaptive=True does not go with {option}. Leave out one of them.")
+
+    def _against_adaptive(self) -> str | None:
+        """An option that needs the fixed Ω."""
+        clashes = {
+            "exact=True": self.exact,
+            "keep_q=True": self.keep_q,
+            "range_size=0": self.range_size == 0,
+            f"embedding_size={self.embedding_size}": self.embedding_size,
+            'a sample with sample_by="leverage"': self.sample_size and self.sample_by == "leverage",
+        }
+        return next((option for option, clashing in clashes.items() if clashing), None)
+
+    def is_adaptive(self, width: int) -> bool:
+        if self.adaptive is not None:
+            return self.adaptive
+        needs_fixed = self._against_adaptive() or self.sample_size or self.operator != OPERATORS[0]
+        return width > _ADAPTIVE_WIDTH and not needs_fixed
 
 
 @dataclass(frozen=True)
@@ -101,12 +130,21 @@ class Plan:
     embedding_size: int
     # With fewer rows than this, the sketch holds the rows themselves.
     short_rows: int
+    # If so, Ω has `range_size` columns and is learnt, and B has twice as many rows.
+    adaptive: bool = False
 
     @classmethod
     def resolve(cls, options: Options, width: int) -> "Plan":
         rank = min(options.rank, width)
-        if options.exact or (options.exact is None and width <= _EXACT_WIDTH):
+        adaptive = options.is_adaptive(width)
+        learnt = options.range_size or rank + max(12, rank // 2)
+        # An adaptive part with as many rows as the data has columns would save nothing.
+        narrow = width <= (2 * learnt if adaptive else _EXACT_WIDTH)
+        if options.exact or (options.exact is None and narrow):
             plan = cls(rank, True, 0, 0, 0)
+        elif adaptive:
+            short_rows = max(2 * learnt, _ADAPTIVE_SHORT_ROWS) if options.exact is None else 0
+            plan = cls(rank, False, min(learnt, width), 0, short_rows, True)
         else:
             range_size, embedding_size = options.range_size, options.embedding_size
             if range_size is None:
@@ -124,11 +162,14 @@ class Plan:
         for name in ("range_size", "embedding_size", "short_rows"):
             whole_number(name, getattr(plan, name), 0, 0 if plan.exact else 2**31)
         whole_number("rank", plan.rank, 1, width)
+        if plan.adaptive and (plan.embedding_size or not 0 < plan.range_size <= width):
+            raise ValueError("its adaptive part has impossible sizes")
         plan.check_fits(width)
         return plan
 
     def state_bytes(self, width: int) -> int:
         rows = width if self.exact else self.range_size + self.embedding_size
+        rows += self.range_size * self.adaptive
         return 8 * (rows + 8) * (width + self.range_size)
 
     def check_fits(self, width: int) -> None:

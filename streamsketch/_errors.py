@@ -1,9 +1,11 @@
 """The errors and the warning that users see, and the helpers that word them."""
 
+import contextlib
+import contextvars
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 
 class SketchError(ValueError):
@@ -36,8 +38,25 @@ class SketchWarning(UserWarning):
     __module__ = "streamsketch"
 
 
+_diverted: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held", default=None)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings in place of issuing them."""
+    messages: list[str] = []
+    token = _diverted.set(messages)
+    try:
+        yield messages
+    finally:
+        _diverted.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `SketchWarning` that points at the user's own line."""
+    if (messages := _diverted.get()) is not None:
+        messages.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("streamsketch.", "contextlib")):
         frame, level = frame.f_back, level + 1

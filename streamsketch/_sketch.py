@@ -43,12 +43,20 @@ class Sketch:
     exact
         Keep the exact triangular factor (d² memory) instead of random sketches. By default, yes
         up to 256 columns, and while the rows are fewer than the sketch's.
+    adaptive
+        Learn Ω from the stream: a far smaller state and better low-rank factors, but no regression
+        or `keep_q`, and answers that vary slightly with the order of the rows. By default, yes
+        above 4,096 columns, unless another option needs a fixed Ω.
     range_size, embedding_size
         Columns of AΩ and rows of ΩA. By default from `rank` and the width; 0 keeps none.
     operator
-        The kind of random matrix.
+        The random matrices: "sparse_sign", "countsketch", "gaussian", "rademacher" or "srht".
     keep_q
         Also keep AΩ, so that `finalize.qb` can return Q. Memory then grows with the rows.
+    sample_size, sample_by
+        Keep that many real rows, chosen by "leverage", squared "norm", or "uniform".
+    entry_size
+        Keep that many single entries, chosen by magnitude, for `finalize.sparsify`.
 
     Examples
     --------
@@ -70,10 +78,14 @@ class Sketch:
         exclude: Sequence[str | int] = (),
         missing: str = "drop",
         exact: bool | None = None,
+        adaptive: bool | None = None,
         range_size: int | None = None,
         embedding_size: int | None = None,
         operator: str = "sparse_sign",
         keep_q: bool = False,
+        sample_size: int = 0,
+        sample_by: str = "leverage",
+        entry_size: int = 0,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         self._start(State(Options.checked(**given)))
@@ -199,6 +211,7 @@ class Sketch:
         options = dataclasses.asdict(state.options)
         if state.design is not None:
             plan = state.design.plan
+            options |= {"adaptive": plan.adaptive or bool(options["adaptive"])}
             options |= {"range_size": plan.range_size, "embedding_size": plan.embedding_size}
         return {
             "format_version": _storage.FORMAT_VERSION,

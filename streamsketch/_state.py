@@ -22,7 +22,7 @@ from streamsketch._types import Array
 
 _FREE_OPTIONS = {"source", "columns", "exclude"}
 # These matter only through the plan that they resolve to.
-_PLAN_OPTIONS = {"rank", "exact", "range_size", "embedding_size"}
+_PLAN_OPTIONS = {"rank", "exact", "adaptive", "range_size", "embedding_size"}
 _MOST_STAGED_PIECES = 64
 
 
@@ -75,6 +75,27 @@ class State:
             p.nbytes for p in (self.summary.parts().values() if self.summary else ())
         )
 
+    @property
+    def stage_rows(self) -> int:
+        """Staged rows are folded once there are this many."""
+        design = self.fixed
+        if not design.plan.adaptive:
+            return design.stage_rows
+        return design.adaptive_rows(self.summary.moments.count if self.summary else 0)
+
+    def next_block(self, waiting: int) -> int:
+        """How many of `waiting` rows to add at once."""
+        if self.fixed.plan.adaptive:
+            # These blocks end at fixed counts of rows, so that batch sizes cannot show.
+            return min(waiting, max(1, self.stage_rows - self.n_staged))
+        return -(-waiting // -(-waiting // self.fixed.block_rows))
+
+    def folds_at_once(self, count: int) -> bool:
+        """Whether a block of `count` rows can skip the stage."""
+        if self.fixed.plan.adaptive:
+            return count == self.stage_rows and not self.stage
+        return count >= max(self.stage_rows // 2, self.fixed.plan.short_rows)
+
     def fold(self, rows: Rows, workers: int) -> None:
         with serial_blas():
             self.summary = fold(
@@ -86,7 +107,7 @@ class State:
         """Stage clean rows that nobody else will write to."""
         if len(rows):
             self.stage += (rows,)
-        if self.n_staged >= self.fixed.stage_rows:
+        if self.n_staged >= self.stage_rows:
             self.flush(workers)
         elif len(self.stage) > _MOST_STAGED_PIECES:
             self.stage = (Rows.stack(self.stage),)
@@ -127,6 +148,8 @@ class State:
             return
         if self.design is None:
             self.design = replace(other.design, options=self.options)
+        elif other.summary is not None:
+            self._share_basis(other.design.basis, order)
         summary, stage, counts = other.summary, other.stage, other.missing_counts
         if order is not None:
             summary = None if summary is None else summary.reordered(order)
@@ -141,6 +164,21 @@ class State:
             self.owns_embedding = held is not None
         for rows in stage:
             self.put(rows, workers)
+
+    def _share_basis(self, basis: Array | None, order: Array | None) -> None:
+        """Folded rows can only be joined under one Ω. Staged rows have not met any yet."""
+        ours = self.fixed.basis
+        basis = basis if basis is None or order is None else basis[order]
+        if ours is basis or (
+            ours is not None and basis is not None and np.array_equal(ours, basis)
+        ):
+            return
+        if self.summary is not None:
+            raise MergeError(
+                "The sketches differ in Ω, which passes above 1 fits to the data that it reads. "
+                "Give one ingest all the data, or build both with adaptive=True or passes=1."
+            )
+        self.design = replace(self.fixed, basis=basis)
 
 
 def _check_options(ours: State, theirs: State) -> None:

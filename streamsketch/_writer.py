@@ -1,5 +1,7 @@
 """One all-or-nothing addition of batches to a state."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from streamsketch._columns.batches import Batch
@@ -12,9 +14,8 @@ from streamsketch._errors import SketchError, listing, warn
 from streamsketch._ledger import MAX_OFFSET
 from streamsketch._operators.addresses import Addresses
 from streamsketch._parts.design import Design
-from streamsketch._parts.fold import Unclean
+from streamsketch._parts.reads import Unclean
 from streamsketch._state import State
-from streamsketch._threads import spans
 
 
 class Writer:
@@ -42,11 +43,18 @@ class Writer:
             return
         design = self.learn_columns(batch, where)
         # Reading may convert, so a huge batch is read a block at a time.
-        for start, stop in spans(count, -(-count // design.block_rows)):
+        for start, stop in self._blocks(0, count):
             block = batch if stop - start == count else batch.slice(start, stop - start)
             values = design.matcher.read(block, where, first_row + start, self.workers)
             at = None if offset is None else offset + start
             self.add_values(values, source, at, where, first_row + start)
+
+    def _blocks(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
+        """Spans to add one after another. Each is cut once the one before has been added."""
+        while start < stop:
+            size = self.state.next_block(stop - start)
+            yield start, start + size
+            start += size
 
     def add_values(
         self, values: Dense, source: str, offset: int | None, where: str = "", first_row: int = 0
@@ -59,9 +67,8 @@ class Writer:
         state.n_replayed += count - sum(stop - start for start, stop in fresh)
         state.ledger.add(source, offset, offset + count)
         for start, stop in fresh:
-            blocks = -(-(stop - start) // state.fixed.block_rows)
-            for first, last in spans(stop - start, blocks):
-                at, size = start + first - offset, last - first
+            for first, last in self._blocks(start, stop):
+                at, size = first - offset, last - first
                 named = (
                     Addresses.run(source, offset + at, size)
                     if state.fixed.needs_addresses
@@ -72,8 +79,7 @@ class Writer:
     def add_rows(self, rows: Rows, where: str, first_row: int) -> None:
         """Add one block whose addresses the ledger already counts."""
         state, design = self.state, self.state.fixed
-        worth_folding = len(rows) >= max(design.stage_rows // 2, design.plan.short_rows)
-        if worth_folding and not rows.values.has_gaps:
+        if state.folds_at_once(len(rows)) and not rows.values.has_gaps:
             before = state.summary, state.stage
             # Only `keep_q` cares about order; for the rest, staged rows can wait for more.
             if state.options.keep_q:

@@ -34,7 +34,7 @@ class Sources:
                 self.data, workers=reading.workers, progress=reading.progress, **reading.options
             )
         sketch = self.merged()
-        held = sketch.info()["options"] if reading.given else {}
+        held = sketch.info()["options"] | {"passes": 1} if reading.given else {}
         if changed := [name for name, value in reading.given.items() if value != held[name]]:
             raise ss.SketchError(
                 f"{', '.join(map(flag, changed))} cannot change {self.saved[0]}, which is "

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from streamsketch._config import MISSING_RULES, OPERATORS, Options
+from streamsketch._config import MISSING_RULES, OPERATORS, SAMPLE_RULES, Options
 
 Inputs = Annotated[
     list[str],
@@ -46,12 +46,17 @@ SKETCH_OPTIONS = {
     "exclude": _Shared(list[str], "A,B", "Columns to leave out."),
     "missing": _Shared(str, "RULE", f"For null, NaN and inf: {', '.join(MISSING_RULES)}."),
     "exact": _Shared(bool, None, "Keep an exact factor (d² memory). Default: if narrow."),
+    "adaptive": _Shared(bool, None, "Learn Ω: small, for low rank only. Default: if very wide."),
     "range_size": _Shared(int, "N", "Columns of AΩ; 0 keeps none. Default: from the rank."),
     "embedding_size": _Shared(int, "N", "Rows of ΩA; 0 keeps none. Default: from rank and width."),
     "operator": _Shared(str, "NAME", f"The random matrix: {', '.join(OPERATORS)}."),
     "keep_q": _Shared(bool, None, "Keep the Q of QB. Memory then grows with the rows."),
+    "sample_size": _Shared(int, "N", "Keep this many real rows."),
+    "sample_by": _Shared(str, "RULE", f"How to choose them: {', '.join(SAMPLE_RULES)}."),
+    "entry_size": _Shared(int, "N", "Keep this many single entries."),
 }
 _RUN_OPTIONS = {
+    "passes": _Shared(int, "N", "Reads of the data. Each after the first is a power iteration."),
     "workers": _Shared(int, "N", "Threads. Default: one a CPU."),
     "progress": _Shared(bool, None, "Draw a progress bar. Default: on a terminal."),
 }

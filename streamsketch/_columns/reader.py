@@ -11,6 +11,7 @@ from streamsketch._columns.encodings import Place
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.matching import Matcher
 from streamsketch._errors import DataError
+from streamsketch._sources import file_batches, is_path_like
 from streamsketch._types import Array
 
 _CHUNK_NUMBERS = 2**20
@@ -38,11 +39,16 @@ class RowReader:
     def chunks(self, data: Any) -> Iterator[tuple[Array, Array]]:
         """Finite float64 rows, a few at a time, and the positions of those to drop, now zero."""
         step, seen = max(64, _CHUNK_NUMBERS // len(self._names)), 0
-        for batch in batches(data):
+        for batch in self._batches(data):
             for start in range(0, len(batch), step):
                 rows = self._read(batch.slice(start, step), seen + start).to_array()
                 yield rows, self._fill_gaps(rows, seen + start)
             seen += len(batch)
+
+    def _batches(self, data: Any) -> Iterator[Batch]:
+        if is_path_like(data):
+            return file_batches(data, self._matcher.layout.inputs, self._matcher.layout.width)
+        return batches(data)
 
     def _read(self, batch: Batch, first_row: int) -> Dense:
         layout = self._layout

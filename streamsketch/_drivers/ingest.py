@@ -2,13 +2,19 @@
 
 from typing import Any
 
-from streamsketch._config import Options
+from streamsketch._config import Options, whole_number
+from streamsketch._drivers.passes import check_repeatable, refined
 from streamsketch._sketch import Sketch
 from streamsketch._state import State
 
 
 def ingest(
-    data: Any, *, workers: int | None = None, progress: bool = False, **options: Any
+    data: Any,
+    *,
+    passes: int = 1,
+    workers: int | None = None,
+    progress: bool = False,
+    **options: Any,
 ) -> Sketch:
     """Sketch `data` in bounded memory, on every core.
 
@@ -17,6 +23,9 @@ def ingest(
     data
         A file, folder, glob, URI or list of them; a `pyarrow.dataset.Dataset`; or anything that
         `Sketch.update` takes. Rows from files are named after their file, so results repeat.
+    passes
+        Reads of the data. Each after the first is a power iteration, which improves `qb` most.
+        The result can be updated, but merges with another such sketch only under `adaptive`.
     workers
         Threads. By default, the CPUs that the process may use.
     progress
@@ -30,5 +39,11 @@ def ingest(
     >>> ss.ingest(np.eye(5), rank=2).n_rows
     5
     """
-    sketch = Sketch._of(State(Options.checked(**options)))
-    return sketch.ingest(data, workers=workers, progress=progress)
+    state = State(Options.checked(**options))
+    if whole_number("passes", passes, 1) > 1:
+        check_repeatable(data, state.options)
+
+    def read(start: State) -> Sketch:
+        return Sketch._of(start).ingest(data, workers=workers, progress=progress)
+
+    return refined(read(state), read, passes - 1)

@@ -6,7 +6,7 @@ from functools import cached_property
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.matching import Matcher
 from streamsketch._config import Options, Plan
-from streamsketch._operators.addresses import column_streams
+from streamsketch._operators.addresses import Streams, column_streams
 from streamsketch._operators.sparse import Scatter, sparse_sign
 from streamsketch._types import Array
 
@@ -16,6 +16,8 @@ class Design:
     options: Options
     layout: Layout
     plan: Plan
+    # The Ω that an earlier pass over the data found, in place of a random one.
+    basis: Array | None = None
 
     @cached_property
     def width(self) -> int:
@@ -27,17 +29,30 @@ class Design:
 
     @property
     def needs_addresses(self) -> bool:
-        return self.options.keep_q or not self.plan.exact
+        options = self.options
+        keeps_rows = options.keep_q or options.sample_size or options.entry_size
+        return bool(keeps_rows or self.plan.embedding_size)
+
+    @property
+    def embedding_stream(self) -> str:
+        """A `basis` depends on the first pass's S, so the last pass needs another."""
+        return "embedding" if self.basis is None else "embedding/last"
 
     @cached_property
-    def omega(self) -> Scatter:
+    def omega(self) -> Array | Scatter:
         """Ω, d × l, in the form that the kernels take."""
+        if self.basis is not None:
+            return self.basis
         streams = column_streams(self.options.seed, "range", self.layout.columns)
         return sparse_sign(streams, self.plan.range_size)
 
     @cached_property
     def omega_matrix(self) -> Array:
-        return self.omega.to_array()
+        return self.omega.to_array() if isinstance(self.omega, Scatter) else self.omega
+
+    @cached_property
+    def adaptive_streams(self) -> Streams:
+        return column_streams(self.options.seed, "adaptive", self.layout.columns)
 
     def times_omega(self, rows: Array) -> Array:
         """rows·Ω, where the exact path takes Ω = I."""
@@ -58,3 +73,8 @@ class Design:
         if self.plan.exact:
             return max(min(2**14, 2**18 // self.width), 4 * self.width)
         return max(min(2**14, 2**25 // self.width), self.plan.short_rows, 256)
+
+    def adaptive_rows(self, folded: int) -> int:
+        """The size of the adaptive block that follows `folded` rows. Early ones teach Ω most."""
+        most = max(1024, min(2**14, 2**24 // self.width))
+        return max(min(max(folded, 2048), most), 4 * self.plan.range_size)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
+from streamsketch._parts.adaptive import Adaptive
 from streamsketch._parts.design import Design
 from streamsketch._parts.embedding import Embedding
 from streamsketch._parts.factor import Factor
@@ -20,6 +21,7 @@ PART_TYPES: dict[str, type[Part]] = {
     "range": Range,
     "embedding": Embedding,
     "kept": KeptRange,
+    "adaptive": Adaptive,
 }
 
 
@@ -29,7 +31,8 @@ def part_names(design: Design) -> set[str]:
     present = {
         "moments": True,
         "factor": plan.exact,
-        "range": plan.range_size,
+        "range": plan.range_size and not plan.adaptive,
+        "adaptive": plan.adaptive,
         "embedding": plan.embedding_size,
         "kept": design.options.keep_q,
     }
@@ -43,6 +46,7 @@ class Summary:
     range: Range | None = None
     embedding: Embedding | None = None
     kept: KeptRange | None = None
+    adaptive: Adaptive | None = None
 
     def parts(self) -> dict[str, Any]:
         present = ((field.name, getattr(self, field.name)) for field in fields(self))

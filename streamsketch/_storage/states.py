@@ -46,6 +46,8 @@ def encode(state: State) -> memoryview:
     if state.design is not None:
         header["layout"] = state.design.layout.to_json()
         header["plan"] = dataclasses.asdict(state.design.plan)
+        if state.design.basis is not None:
+            sections["basis"] = {"omega": state.design.basis}
     if state.missing_counts is not None:
         sections["gaps"] = {"counts": state.missing_counts}
     if state.summary is not None:
@@ -125,6 +127,9 @@ def _state_of(header: dict[str, Any], arrays: dict[str, Array]) -> State:
     design = state.design = Design(
         options, layout, Plan.restored(header["plan"], len(layout.columns))
     )
+    if basis := sections.pop("basis", None):
+        _check_shapes("basis", basis, {"omega": "dl"}, design)
+        design = state.design = dataclasses.replace(design, basis=basis["omega"])
     if gaps := sections.pop("gaps", None):
         _check_shapes("gaps", gaps, {"counts": "d"}, design)
         state.missing_counts = gaps["counts"]

@@ -55,6 +55,11 @@ def require_embedding(proxy: Proxy, question: str, dimensions: int = 0) -> None:
     """Refuse a question about `dimensions` columns that the embedding is too small to answer."""
     # Below 1.5 rows a dimension, errors grow without bound, and so does the doubt about them.
     least = dimensions + max(dimensions // 2, 16) if dimensions else 1
+    if proxy.adaptive:
+        raise SketchError(
+            f"{question} needs more than the leading directions that an adaptive sketch keeps. "
+            "Sketch again with adaptive=False."
+        )
     if not proxy.exact and proxy.embedding_size < least:
         raise SketchError(
             f"{question} needs an embedding_size of at least {least:,}, and this sketch has "

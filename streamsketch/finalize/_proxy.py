@@ -41,6 +41,8 @@ class Proxy:
         self.eps = self.moments.eps
         self.exact = self.plan.exact or self.summary is None
         self.embedding_size = 0 if self.exact else self.plan.embedding_size
+        # If so, K is all there is: KᵀK ⪯ AᵀA, and only the norms of E's columns are known.
+        self.adaptive = self.plan.adaptive and not self.exact
 
     @classmethod
     def of(cls, sketch: Sketch) -> "Proxy":
@@ -84,6 +86,8 @@ class Proxy:
             rows -= self.moments.offset
             return rows if roots is None else rows * roots[:, None]
         assert self.summary is not None
+        if self.summary.adaptive is not None:
+            return self.summary.adaptive.B
         return self.summary.factor.R if self.summary.factor else self.resolved_range[1]
 
     def known(self, indices: Indices = None, *, center: bool) -> Array:
@@ -110,7 +114,7 @@ class Proxy:
     def matrix(self, indices: Indices = None, *, center: bool) -> Array:
         return np.vstack([self.known(indices, center=center), self.sketched(indices)])
 
-    def split(self, *, center: bool, scales: Array | None = None, need_f: bool = True) -> Split:
+    def split(self, *, center: bool, scales: Array | None = None) -> Split:
         """K, F and ‖E‖_F², with the columns divided by `scales`."""
         K = self.known(center=center)
         if self.exact:
@@ -118,14 +122,11 @@ class Proxy:
         weights = 1.0 if scales is None else scales**-2.0
         total = float(np.sum(self.moments.squares * weights))
         residual = total - float(np.sum(np.einsum("ij,ij->j", self._known, self._known) * weights))
-        # The difference of the norms cancels when E is tiny. ‖SE‖ is noisy, but does not.
-        cancelled = residual < 30 * self.eps * total
-        F = np.empty((0, self.width))
-        if need_f or cancelled:
-            F = self.sketched(dtype=self._residual_type())
+        F = self.sketched(dtype=self._residual_type())
         if scales is not None:
             K, F = K / scales, F / scales.astype(F.dtype)
-        if cancelled:
+        # The difference of the norms cancels when E is tiny. ‖SE‖ is noisy, but does not.
+        if residual < 30 * self.eps * total:
             residual = float(np.sum(F * F, dtype=np.float64)) if len(F) else 30 * self.eps * total
         return Split(K, F, residual, False)
 

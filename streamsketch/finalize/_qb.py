@@ -9,12 +9,14 @@ import pyarrow as pa
 import scipy.linalg
 
 from streamsketch._columns.reader import RowReader
-from streamsketch._errors import SketchError
+from streamsketch._config import whole_number
+from streamsketch._errors import DataError, SketchError
 from streamsketch._sketch import Sketch
 from streamsketch._types import Array
 from streamsketch.finalize._directions import missed_energy, signs_for, squared_norms, top_singular
 from streamsketch.finalize._proxy import Proxy
 from streamsketch.finalize._result import Result
+from streamsketch.finalize._spectral import spectral_bound
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +33,10 @@ class QB(Result):
         With `keep_q`: the n × k factor, and a table of each row's `_source` and `_offset`.
         Otherwise None.
     error, relative_error
-        ‖A − QB‖_F, and that over ‖A‖_F. They are measured, not estimated.
+        ‖A − QB‖_F, and that over ‖A‖_F. They are measured, not estimated. Under `adaptive` they
+        are upper bounds for the Q of `transform`, which is the least-squares A·B⁺.
+    spectral_bound
+        An upper bound on ‖A − QB‖₂. With an embedding it fails at most once in a hundred seeds.
     exact
         Whether this is the best factorisation of its rank.
     """
@@ -41,6 +46,7 @@ class QB(Result):
     exact: bool
     error: float
     relative_error: float
+    spectral_bound: float
     B: Array
     Q: Array | None
     rows: pa.Table | None
@@ -54,6 +60,23 @@ class QB(Result):
     def transform(self, data: Any) -> Array:
         """The rows of Q for the rows of `data`, n × k."""
         return self._reader.apply(data, self._q_rows, self.rank)
+
+    def certify(self, data: Any, probes: int = 10, *, seed: int | None = None) -> float:
+        """An upper bound on ‖A − QB‖₂ from one read of `data`, which trusts nothing in the sketch.
+
+        It fails with probability at most 10^−probes. The probes are fresh unless `seed` is given.
+        """
+        shape = len(self.columns), whole_number("probes", probes, 1, 1000)
+        vectors = np.random.default_rng(seed).standard_normal(shape)
+        images, squares, n_rows = self.B @ vectors, np.zeros(probes), 0
+        for rows, dropped in self._reader.chunks(data):
+            residual = (rows - self.mean) @ vectors - self._q_rows(rows) @ images
+            residual[dropped] = 0.0
+            squares += squared_norms(residual)
+            n_rows += len(rows) - len(dropped)
+        if not n_rows:
+            raise DataError("There are no rows to certify. A reader can be read only once.")
+        return float(10 * np.sqrt(2 / np.pi * squares.max()))
 
     def _q_rows(self, rows: Array) -> Array:
         return (rows - self._origin) @ self._map + self._intercept
@@ -74,7 +97,8 @@ def qb(
     proxy = Proxy.of(sketch)
     if not (proxy.exact or proxy.plan.range_size):
         raise SketchError("qb needs the range part. Build the sketch without range_size=0.")
-    K, _, residual, _ = proxy.split(center=center, need_f=False)
+    split = proxy.split(center=center)
+    K, residual = split.K, split.residual
     total = float(squared_norms(K).sum()) + residual
     most = max(1, min(K.shape)) if tol is not None and rank is None else proxy.checked_rank(rank)
     sizes, Vt = top_singular(K, most)
@@ -89,7 +113,7 @@ def qb(
     inverse = Vt.T / np.where(sizes > 0, sizes, np.inf)
     mean = proxy.moments.mean
     intercept = np.zeros(count) if center else mean @ inverse
-    if proxy.exact:
+    if proxy.exact or proxy.adaptive:
         to_q = from_y = inverse
     else:
         U = _left_vectors(K, Vt, inverse)
@@ -103,6 +127,7 @@ def qb(
         exact=proxy.exact,
         error=error,
         relative_error=error / float(np.sqrt(total)) if total else 0.0,
+        spectral_bound=spectral_bound(split, Vt),
         B=sizes[:, None] * Vt,
         Q=Q,
         rows=rows,

@@ -26,6 +26,8 @@ class SVD(Result):
         Vᵀ: k × d, with orthonormal rows, each with its largest entry positive.
     singular_values, singular_value_errors
         ‖Av‖ for each component, and roughly how far off that estimate may be (0 if `exact`).
+        Without an embedding, as under `adaptive`, the values are lower bounds, and the errors and
+        `relative_error` are upper bounds.
     relative_error
         ‖A − AVVᵀ‖_F / ‖A‖_F.
     """
@@ -129,6 +131,11 @@ def pca(
     rank, moments = proxy.checked_rank(rank), proxy.moments
     if not moments.divisor:
         raise SketchError("PCA needs at least two rows. Add more, or use svd.")
+    if scale and proxy.adaptive:
+        raise SketchError(
+            "scale=True needs the small columns, which an adaptive sketch has let go. "
+            "Sketch again with adaptive=False, or scale the data first."
+        )
     scales = np.sqrt(moments.squares / moments.divisor) if scale else np.ones(proxy.width)
     scales[scales == 0] = 1.0
     found = proxy.directions(rank, center=True, scales=scales if scale else None)

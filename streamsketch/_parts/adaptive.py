@@ -1,0 +1,38 @@
+"""The adaptive part: B = QᵀA for some orthonormal Q, where A is centred and Ω was learnt."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from streamsketch._parts.part import Joint, Part
+from streamsketch._types import Array
+
+# A Gram matrix resolves the squared singular values above this share of the largest.
+_GRAM_RANGE = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Adaptive(Part):
+    """B's rows are orthogonal and of falling length, so they are the best directions so far."""
+
+    AXES: ClassVar = {"B": "rd"}
+
+    B: Array
+
+    def merged(self, other: Self, joint: Joint) -> Self:
+        stack = np.vstack([self.B, other.B, joint.gap])
+        return replace(self, B=leading_rows(stack, 2 * joint.design.plan.range_size))
+
+    def decayed(self, factor: float) -> Self:
+        return replace(self, B=self.B * np.sqrt(factor))
+
+
+def leading_rows(stack: Array, count: int) -> Array:
+    """Uᵀ·stack, for U its first `count` left singular vectors. It is a projection in any case."""
+    count = min(count, *stack.shape)
+    values, vectors = np.linalg.eigh(stack @ stack.T)
+    values, vectors = values[::-1], vectors[:, ::-1]
+    if not values[count - 1] > _GRAM_RANGE * values[0]:
+        vectors = np.linalg.svd(np.asarray(np.linalg.qr(stack.T, mode="r")).T)[0]
+    return np.ascontiguousarray(vectors[:, :count].T) @ stack

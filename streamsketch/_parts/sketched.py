@@ -1,0 +1,71 @@
+"""The range and embedding parts of one block, in two reads of it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from streamsketch._columns.dense import Dense
+from streamsketch._columns.products import Sum, project
+from streamsketch._columns.rows import Rows
+from streamsketch._operators.sparse import Scatter, sparse_sign
+from streamsketch._parts.basis import orthonormalise
+from streamsketch._parts.design import Design
+from streamsketch._parts.embedding import Embedding
+from streamsketch._parts.kept import Chunk, KeptRange
+from streamsketch._parts.moments import Moments
+from streamsketch._parts.range import Range
+from streamsketch._parts.reads import centre, first_read, remeasured
+from streamsketch._parts.summary import Summary
+from streamsketch._types import Array
+
+
+def sketched_block(
+    rows: Rows, shift: Array, held: Embedding | None, in_place: bool, design: Design, workers: int
+) -> Summary:
+    plan, roots = design.plan, rows.roots
+    shift, Yt = first_read(rows, shift, design.omega if plan.range_size else None, workers)
+    Q = R = None
+    if plan.range_size:
+        centre(Yt, rows.weights)
+        Q, R = orthonormalise(Yt if roots is None else Yt * roots, shift.dtype, workers)
+        if roots is not None:
+            Q *= roots[:, None].astype(Q.dtype)
+
+    S = total = None
+    if plan.embedding_size:
+        streams = rows.named.streams(design.options.seed, design.embedding_stream)
+        S = sparse_sign(streams, plan.embedding_size).scaled(roots)
+        origin = shift.astype(np.float64) if held is None else held.shift
+        base = None if held is None else held.data
+        out = base if in_place and base is not None else np.empty((S.size, design.width))
+        ones = S.column_sums()
+        total = Sum(out, base, ones, shift - origin)
+
+    measures, B = project(
+        rows.values, shift, workers, weights=rows.weights, basis=Q, scatter=S, total=total
+    )
+    moments = Moments.of(rows, shift, remeasured(rows, shift, measures, design))
+    added = Summary(moments)
+    if Q is not None and R is not None:
+        B -= np.outer(Q.sum(axis=0, dtype=np.float64), moments.offset)
+        added = replace(added, range=Range(R, B))
+    if S is not None:
+        step = design.times_omega(moments.mean_from(origin))
+        embedded = _embedded_range(Yt, S, ones, step, held, workers)
+        ones = ones if held is None else ones + held.ones
+        added = replace(added, embedding=Embedding(origin, ones, embedded, out))
+    if design.options.keep_q:
+        chunk = Chunk(Yt.T + design.times_omega(moments.offset), rows.all_weights(), rows.named)
+        added = replace(added, kept=KeptRange(moments.shift, (chunk,), identity=False))
+    return added
+
+
+def _embedded_range(
+    Yt: Array, S: Scatter, ones: Array, step: Array, held: Embedding | None, workers: int
+) -> Array:
+    """S·Y of the very Y that gave Q. (SX)·Ω rounds differently, and R⁻¹ would magnify that."""
+    out = np.empty((S.size, len(Yt)))
+    if len(Yt):
+        total = Sum(out, None if held is None else held.range, ones, step)
+        project(Dense.of(Yt.T), np.zeros(len(Yt)), workers, scatter=S, total=total)
+    return out
