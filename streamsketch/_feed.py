@@ -76,8 +76,9 @@ def feed_files(writer: Writer, files: list[File], progress: bool) -> None:
 
     design = state.design
     batch_rows = max(256, min(2 * design.stage_rows + 2**15, _BATCH_NUMBERS // design.width))
+    columns = None if design.options.sample_size else design.layout.inputs
     with progress_bar(progress, sum(file.stamp[0] for file in files)) as advance:
-        reader = read_pieces(new_pieces(advance), design.layout.inputs, batch_rows, writer.workers)
+        reader = read_pieces(new_pieces(advance), columns, batch_rows, writer.workers)
         with contextlib.closing(reader):
             for piece, offset, batch in reader:
                 before, file = state.n_replayed, piece.file

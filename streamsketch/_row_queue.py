@@ -17,7 +17,10 @@ _SCALAR_TYPES = frozenset({float, int, bool, np.float64, np.float32, np.int64, n
 class RowQueue:
     """Clean rows that follow the last row of one source, which has `room` offsets left."""
 
-    def __init__(self, layout: Layout, source: str, dtype: np.dtype, room: int) -> None:
+    def __init__(
+        self, layout: Layout, source: str, dtype: np.dtype, room: int, *, keeps_others: bool = False
+    ) -> None:
+        self._keeps_others = keeps_others
         self.source, self.count = source, 0
         self._dtype, self._names = dtype, layout.columns
         self._array_shape = (layout.plain_row_width,)
@@ -43,6 +46,8 @@ class RowQueue:
             if row.shape != self._array_shape or row.dtype != self._dtype:
                 return False
         elif type(row) is dict and self._takes_dicts and self._dtype == np.float64:
+            if self._keeps_others and len(row) > len(self._names):
+                return False
             values = list(map(row.get, self._names))
             if not _SCALAR_TYPES.issuperset(map(type, values)):
                 return False

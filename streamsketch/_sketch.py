@@ -132,7 +132,8 @@ class Sketch:
             dtype, design = RowQueue.dtype_for(data), self._state.design
             if offset is None and dtype is not None and design is not None:
                 room = MAX_OFFSET - self._state.ledger.end(source)
-                self._queue = RowQueue(design.layout, source, dtype, room)
+                samples = bool(design.options.sample_size)
+                self._queue = RowQueue(design.layout, source, dtype, room, keeps_others=samples)
         return self
 
     def ingest(self, data: Any, *, workers: int | None = None, progress: bool = False) -> Self:

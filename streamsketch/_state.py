@@ -71,6 +71,7 @@ class State:
         staged = sum(
             len(rows) * rows.values.shape[1] * rows.values.dtype.itemsize for rows in self.stage
         )
+        staged += sum(rows.others.nbytes for rows in self.stage if rows.others is not None)
         return staged + sum(
             p.nbytes for p in (self.summary.parts().values() if self.summary else ())
         )

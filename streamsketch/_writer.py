@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pyarrow as pa
 
 from streamsketch._columns.batches import Batch
 from streamsketch._columns.dense import Dense
 from streamsketch._columns.gaps import cleaned
+from streamsketch._columns.others import others_of
 from streamsketch._columns.rows import Rows
 from streamsketch._columns.selection import infer_layout
 from streamsketch._config import Plan
@@ -47,7 +49,8 @@ class Writer:
             block = batch if stop - start == count else batch.slice(start, stop - start)
             values = design.matcher.read(block, where, first_row + start, self.workers)
             at = None if offset is None else offset + start
-            self.add_values(values, source, at, where, first_row + start)
+            others = others_of(block, design.layout) if design.options.sample_size else None
+            self.add_values(values, source, at, where, first_row + start, others)
 
     def _blocks(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         """Spans to add one after another. Each is cut once the one before has been added."""
@@ -57,7 +60,13 @@ class Writer:
             start += size
 
     def add_values(
-        self, values: Dense, source: str, offset: int | None, where: str = "", first_row: int = 0
+        self,
+        values: Dense,
+        source: str,
+        offset: int | None,
+        where: str = "",
+        first_row: int = 0,
+        others: pa.Table | None = None,
     ) -> None:
         state, count = self.state, values.shape[0]
         offset = state.ledger.end(source) if offset is None else offset
@@ -74,15 +83,17 @@ class Writer:
                     if state.fixed.needs_addresses
                     else None
                 )
-                self.add_rows(Rows(values.slice(at, at + size), named), where, first_row + at)
+                beside = None if others is None else others.slice(at, size)
+                rows = Rows(values.slice(at, at + size), named, others=beside)
+                self.add_rows(rows, where, first_row + at)
 
     def add_rows(self, rows: Rows, where: str, first_row: int) -> None:
         """Add one block whose addresses the ledger already counts."""
         state, design = self.state, self.state.fixed
         if state.folds_at_once(len(rows)) and not rows.values.has_gaps:
             before = state.summary, state.stage
-            # Only `keep_q` cares about order; for the rest, staged rows can wait for more.
-            if state.options.keep_q:
+            # Only these care about order; for the rest, staged rows can wait for more.
+            if state.options.keep_q or state.options.entry_size:
                 state.flush(self.workers)
             try:
                 state.fold(rows, self.workers)

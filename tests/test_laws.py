@@ -65,6 +65,17 @@ def cx(sketch):
     return {"X": by_name(result.X, sketch.columns), "relative_error": result.relative_error}
 
 
+def sample(sketch):
+    table = finalize.sample(sketch)
+    return {name: table[name].to_numpy() for name in ("x0", "x5", "_weight", "_offset")}
+
+
+def entries(sketch):
+    # Sorting each column forgets the order of the rows, and the row sums then tie them together.
+    copy = by_name(finalize.sparsify(sketch).toarray(), sketch.columns)
+    return {"columns": np.sort(copy, axis=0), "rows": np.sort(copy.sum(axis=1))}
+
+
 LOW_RANK = (stats, qb, pca)
 ALL = (*LOW_RANK, regression, cx)
 
@@ -117,6 +128,9 @@ class Configuration:
 SIZES = {"range_size": 10, "embedding_size": 90}
 SKETCHED = SIZES | {"exact": False}
 KEEP_Q = {"keep_q": True}
+NORM = {"sample_size": 25, "sample_by": "norm", "entry_size": 70}
+UNIFORM = NORM | {"sample_by": "uniform"}
+SAMPLES = (stats, sample, entries)
 
 CONFIGURATIONS = {
     "narrow": Configuration(9, {}, exact=True),
@@ -131,6 +145,17 @@ CONFIGURATIONS = {
     "range only": Configuration(37, SKETCHED | {"embedding_size": 0}, LOW_RANK),
     "embedding only": Configuration(37, SKETCHED | {"range_size": 0}, (stats, pca, regression)),
     "moments only": Configuration(37, SKETCHED | dict.fromkeys(SIZES, 0), (stats,)),
+    "narrow samples": Configuration(9, NORM, SAMPLES, exact=True),
+    "short samples": Configuration(257, SIZES | UNIFORM, SAMPLES, exact=True, n_rows=60),
+    "outgrows short samples": Configuration(257, SIZES | NORM, SAMPLES, n_rows=160),
+    "sketched samples": Configuration(37, SKETCHED | UNIFORM, SAMPLES),
+    "adaptive samples": Configuration(37, NORM | {"adaptive": True, "exact": False}, SAMPLES),
+    # A leverage sample depends on the order of the rows, unless it has room for them all.
+    "leverage samples": Configuration(37, SKETCHED | {"sample_size": 45_000}, (stats, sample)),
+    "countsketch": Configuration(37, SKETCHED | {"operator": "countsketch"}),
+    "gaussian": Configuration(37, SKETCHED | {"operator": "gaussian"}),
+    "rademacher": Configuration(37, SKETCHED | {"operator": "rademacher"}),
+    "srht": Configuration(37, SKETCHED | {"operator": "srht"}),
 }
 
 

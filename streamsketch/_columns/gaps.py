@@ -1,7 +1,6 @@
 """The `missing` rule: what becomes of null, NaN and ±inf."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -34,7 +33,7 @@ def cleaned(
     values = Dense.of(array)
     flagged = flagged_rows(values) if rows.values.dtype.kind == "f" else ()
     if not len(flagged):
-        return replace(rows, values=values), None
+        return rows.holding(values), None
 
     suspects = array[flagged]
     gaps = ~np.isfinite(suspects)
@@ -55,6 +54,6 @@ def cleaned(
         raise DataError(f'{first(gaps)} Fill it in, or pass missing="drop" or missing="zero".')
     if rule == "zero":
         array[flagged] = np.where(gaps, 0, suspects)
-        return replace(rows, values=values), gaps.sum(axis=0)
+        return rows.holding(values), gaps.sum(axis=0)
     kept = np.delete(np.arange(len(rows)), flagged)
     return rows.where(kept, Dense.of(array[kept])), gaps.sum(axis=0)

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 
 from streamsketch._columns.dense import Dense, work_dtype
+from streamsketch._columns.others import stacked, taken
 from streamsketch._operators.addresses import Addresses
 from streamsketch._types import Array
 
@@ -19,6 +21,8 @@ class Rows:
     addresses: Addresses | None
     # None means all ones.
     weights: Array | None = None
+    # The input columns that are not among the d, where a sample may keep them.
+    others: pa.Table | None = None
 
     def __len__(self) -> int:
         return self.values.shape[0]
@@ -40,16 +44,25 @@ class Rows:
 
     def where(self, rows: "slice | Array", values: Dense) -> "Rows":  # type: ignore[valid-type]
         """The chosen rows, given their `values`."""
+        others = self.others
+        if others is not None:
+            others = taken(others, rows) if isinstance(rows, np.ndarray) else others[rows]
         return Rows(
             values,
             None if self.addresses is None else self.addresses[rows],
             None if self.weights is None else self.weights[rows],
+            others,
         )
 
     def owned(self) -> "Rows":
         """A copy, for keeping after the caller has reused its buffer."""
         values = self.values.to_array(work_dtype(self.values.dtype))
-        return replace(self, values=Dense.of(values))
+        return self.holding(Dense.of(values))
+
+    def holding(self, values: Dense) -> "Rows":
+        """These rows with a copy of their `values`, and nothing else of the caller's either."""
+        others = None if self.others is None else taken(self.others, np.arange(len(self)))
+        return replace(self, values=values, others=others)
 
     def reordered(self, order: Array) -> "Rows":
         values = self.values.to_array(work_dtype(self.values.dtype))
@@ -65,6 +78,7 @@ class Rows:
             Dense.stack([piece.values for piece in pieces]),
             Addresses.stack([piece.named for piece in pieces]) if named else None,
             np.concatenate([piece.all_weights() for piece in pieces]) if weighted else None,
+            stacked([piece.others for piece in pieces], list(map(len, pieces))),
         )
 
     def typical(self) -> Array:

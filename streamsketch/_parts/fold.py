@@ -9,11 +9,13 @@ from streamsketch._columns.products import Measures, project
 from streamsketch._columns.rows import Rows
 from streamsketch._columns.triangular import triangular_factor
 from streamsketch._parts.design import Design
+from streamsketch._parts.entry_sample import EntrySample
 from streamsketch._parts.factor import Factor
 from streamsketch._parts.kept import Chunk, KeptRange
 from streamsketch._parts.learning import adaptive_block
 from streamsketch._parts.moments import Moments
 from streamsketch._parts.reads import Unclean
+from streamsketch._parts.row_sample import sampled
 from streamsketch._parts.sketched import sketched_block
 from streamsketch._parts.summary import Summary
 from streamsketch._types import Array
@@ -34,7 +36,13 @@ def fold(
         embedding = None if held is None else held.embedding
         added = sketched_block(rows, shift, embedding, in_place, design, workers)
         held = None if held is None else replace(held, embedding=None)
-    return added if held is None else held.merged(added, design)
+    if design.options.entry_size:
+        floor = held.entries.threshold if held and held.entries else 0.0
+        added = replace(added, entries=EntrySample.of(rows, design, workers, floor))
+    total = added if held is None else held.merged(added, design)
+    if design.options.sample_size:
+        total = replace(total, sample=sampled(total.sample, rows, total.parts(), design, workers))
+    return total
 
 
 def measure(rows: Rows, workers: int) -> Moments:

@@ -17,6 +17,8 @@ class Joint:
 
     design: Design
     gap: Array
+    # The parts of the union that have been merged so far. The samples come last.
+    parts: dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,9 @@ class Part:
     @classmethod
     def restored(cls, values: dict[str, Any]) -> Self:
         return cls(**values)
+
+    def check(self, design: Design, n_rows: int) -> None:
+        """Raise `ValueError` if a part from a file, of the right shapes, is impossible."""
 
     @property
     def nbytes(self) -> int:

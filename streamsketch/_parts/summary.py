@@ -7,11 +7,13 @@ from typing import Any
 from streamsketch._parts.adaptive import Adaptive
 from streamsketch._parts.design import Design
 from streamsketch._parts.embedding import Embedding
+from streamsketch._parts.entry_sample import EntrySample
 from streamsketch._parts.factor import Factor
 from streamsketch._parts.kept import KeptRange
 from streamsketch._parts.moments import Moments
 from streamsketch._parts.part import Joint, Part
 from streamsketch._parts.range import Range
+from streamsketch._parts.row_sample import RowSample
 from streamsketch._types import Array
 
 # The names are those in sketch files.
@@ -22,6 +24,8 @@ PART_TYPES: dict[str, type[Part]] = {
     "embedding": Embedding,
     "kept": KeptRange,
     "adaptive": Adaptive,
+    "sample": RowSample,
+    "entries": EntrySample,
 }
 
 
@@ -35,6 +39,8 @@ def part_names(design: Design) -> set[str]:
         "adaptive": plan.adaptive,
         "embedding": plan.embedding_size,
         "kept": design.options.keep_q,
+        "sample": design.options.sample_size,
+        "entries": design.options.entry_size,
     }
     return {name for name, wanted in present.items() if wanted}
 
@@ -47,6 +53,8 @@ class Summary:
     embedding: Embedding | None = None
     kept: KeptRange | None = None
     adaptive: Adaptive | None = None
+    sample: RowSample | None = None
+    entries: EntrySample | None = None
 
     def parts(self) -> dict[str, Any]:
         present = ((field.name, getattr(self, field.name)) for field in fields(self))
@@ -57,8 +65,8 @@ class Summary:
 
     def merged(self, other: "Summary", design: Design) -> "Summary":
         """These rows followed by `other`'s. A part that only one side has is taken as it is."""
-        joint = Joint(design, self.moments.gap(other.moments))
         parts = self.parts()
+        joint = Joint(design, self.moments.gap(other.moments), parts)
         for name, part in other.parts().items():
             parts[name] = parts[name].merged(part, joint) if name in parts else part
         return Summary(**parts)

@@ -116,6 +116,23 @@ def unpack(contents: memoryview, what: str) -> tuple[dict[str, Any], dict[str, A
     return header, arrays
 
 
+def table_bytes(table: pa.Table) -> Array:
+    """A table of any types as an array: the bytes of an Arrow IPC stream."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return np.frombuffer(sink.getvalue(), np.uint8)
+
+
+def table_of(array: Array) -> pa.Table:
+    """The inverse of `table_bytes`, with every offset and length checked."""
+    table = pa.ipc.open_stream(pa.py_buffer(array)).read_all()
+    table.validate(full=True)
+    if not 0 < table.num_columns == len(set(table.column_names)):
+        raise ValueError("the columns of a table in it are not distinct")
+    return table
+
+
 def write_atomically(path: str | os.PathLike[str], contents: bytes | memoryview) -> None:
     """Write under a temporary name, sync, and rename: a reader sees the old file or the new."""
     target = os.path.realpath(path)

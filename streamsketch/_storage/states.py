@@ -23,7 +23,8 @@ from streamsketch._types import Array
 
 FORMAT_VERSION = 1
 _ROW_AXES = {"values": "nd", "addresses": "n", "weights": "n"}
-_OPTIONAL = {"rows.weights"}
+_OPTIONAL = {"rows.weights", "rows.addresses"}
+_INTEGERS = ("gaps.counts", "entries.rows", "entries.columns")
 _MALFORMED = (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError, OSError,
               RecursionError, pa.ArrowException)  # fmt: skip
 
@@ -56,6 +57,8 @@ def encode(state: State) -> memoryview:
         rows = Rows.stack(state.stage)
         values = rows.values.to_array(rows.values.dtype)
         sections["rows"] = {"values": values, "addresses": rows.addresses, "weights": rows.weights}
+        if rows.others is not None:
+            sections["rows"]["others"] = rows.others
 
     arrays: dict[str, Array] = {}
     header["sections"] = {
@@ -72,6 +75,9 @@ def _flatten(name: str, value: Any, arrays: dict[str, Array]) -> Any:
     if isinstance(value, Addresses):
         arrays[name] = value.table
         return {"kind": "addresses", "sources": value.names}
+    if isinstance(value, pa.Table):
+        arrays[name] = container.table_bytes(value)
+        return {"kind": "table"}
     return value
 
 
@@ -87,6 +93,8 @@ def _restore(name: str, value: Any, arrays: dict[str, Array]) -> Any:
         if not (fits and np.all(array[:, 0] < len(names))):
             raise ValueError(f"{name} holds impossible addresses")
         return Addresses(names, array)
+    if value["kind"] == "table":
+        return container.table_of(array)
     if value["kind"] != "array" or not np.isfinite(array).all():
         raise ValueError(f"{name} is not an array of finite numbers")
     return array
@@ -96,7 +104,7 @@ def _check_shapes(name: str, section: dict[str, Any], axes: dict[str, str], desi
     # The kernels trust these shapes, so a wrong one would read or write out of bounds.
     sizes = {"d": design.width, "l": design.plan.range_size, "m": design.plan.embedding_size}
     sizes["k"] = sizes["d" if design.plan.exact else "l"]
-    allowed = {"rows.values": "fd", "gaps.counts": "lq"}
+    allowed = {"rows.values": "fd"} | dict.fromkeys(_INTEGERS, "lq")
     for key, letters in axes.items():
         value = section[key]
         if value is None:
@@ -109,6 +117,9 @@ def _check_shapes(name: str, section: dict[str, Any], axes: dict[str, str], desi
             right_type = value.dtype.char in allowed.get(f"{name}.{key}", "d")
         if shape != expected or not right_type:
             raise ValueError(f"{name}.{key} has the wrong shape or type")
+    others = section.get("others")
+    if others is not None and not (isinstance(others, pa.Table) and len(others) == sizes["n"]):
+        raise ValueError(f"{name}.others has the wrong shape or type")
 
 
 def _state_of(header: dict[str, Any], arrays: dict[str, Array]) -> State:
@@ -135,7 +146,10 @@ def _state_of(header: dict[str, Any], arrays: dict[str, Array]) -> State:
         state.missing_counts = gaps["counts"]
     if rows := sections.pop("rows", None):
         _check_shapes("rows", rows, _ROW_AXES, design)
-        state.stage = (Rows(Dense.of(rows["values"]), rows["addresses"], rows["weights"]),)
+        if (rows["addresses"] is None) == design.needs_addresses:
+            raise ValueError("rows.addresses does not go with its options")
+        values = Dense.of(rows["values"])
+        state.stage = (Rows(values, rows["addresses"], rows["weights"], rows.get("others")),)
     if sections:
         if sections.keys() != part_names(design):
             raise ValueError(f"it has the parts {sorted(sections)}")
@@ -143,7 +157,9 @@ def _state_of(header: dict[str, Any], arrays: dict[str, Array]) -> State:
         for name, section in sections.items():
             _check_shapes(name, section, PART_TYPES[name].AXES, design)
             parts[name] = PART_TYPES[name].restored(section)
-        whole_number("moments.count", parts["moments"].count, 1)
+        n_rows = whole_number("moments.count", parts["moments"].count, 1)
+        for part in parts.values():
+            part.check(design, n_rows)
         state.summary = Summary(**parts)
     return state
 

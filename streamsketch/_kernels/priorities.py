@@ -1,0 +1,31 @@
+"""The uniform numbers behind priority sampling. Their streams are part of the file format."""
+
+from numba import int64, uint64
+
+from streamsketch._kernels.compile import helper, kernel
+from streamsketch._kernels.philox import philox
+from streamsketch._types import Array
+
+
+@helper
+def _uniform(key: int, counter: int, place: int) -> float:
+    """52 random bits, strictly between 0 and 1."""
+    words = philox(key, counter, place, 0)
+    return (int64((words[0] << uint64(20)) | (words[1] >> uint64(12))) + 0.5) * 2.0**-52  # type: ignore[no-any-return]
+
+
+@kernel
+def uniforms(keys: Array, counters: Array, places: Array, out: Array) -> None:
+    for i in range(len(out)):
+        out[i] = _uniform(keys[i], counters[i], places[i])
+
+
+@kernel
+def entry_priorities(
+    values: Array, keys: Array, counters: Array, places: Array, columns: Array, out: Array
+) -> None:
+    """|value| over a uniform number whose key is the row's key XOR the column's hash."""
+    for i in range(len(values)):
+        key, counter, place = keys[i], counters[i], places[i]
+        for j in range(len(columns)):
+            out[i, j] = abs(values[i, j]) / _uniform(key ^ columns[j], counter, place)
