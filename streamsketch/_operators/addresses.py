@@ -18,6 +18,9 @@ class Streams(NamedTuple):
     counters: Array
     places: Array
 
+    def at(self, inputs: Any) -> "Streams":
+        return Streams(self.keys[inputs], self.counters[inputs], self.places[inputs])
+
 
 def _hash(text: str) -> int:
     digest = hashlib.blake2b(text.encode("utf-8", "surrogatepass"), digest_size=8).digest()

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.matching import Matcher
 from streamsketch._config import Options, Plan
 from streamsketch._operators.addresses import Streams, column_streams
-from streamsketch._operators.sparse import Scatter, sparse_sign
+from streamsketch._operators.choice import Operator, column_operator
+from streamsketch._operators.dense import Independent
 from streamsketch._types import Array
 
 
@@ -39,16 +42,19 @@ class Design:
         return "embedding" if self.basis is None else "embedding/last"
 
     @cached_property
-    def omega(self) -> Array | Scatter:
+    def omega(self) -> Array | Operator:
         """Ω, d × l, in the form that the kernels take."""
         if self.basis is not None:
             return self.basis
-        streams = column_streams(self.options.seed, "range", self.layout.columns)
-        return sparse_sign(streams, self.plan.range_size)
+        options, names = self.options, self.layout.columns
+        omega = column_operator(
+            options.operator, options.seed, "range", names, self.plan.range_size
+        )
+        return omega.to_array() if isinstance(omega, Independent) else omega
 
     @cached_property
     def omega_matrix(self) -> Array:
-        return self.omega.to_array() if isinstance(self.omega, Scatter) else self.omega
+        return self.omega if isinstance(self.omega, np.ndarray) else self.omega.to_array()
 
     @cached_property
     def adaptive_streams(self) -> Streams:

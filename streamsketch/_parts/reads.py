@@ -4,10 +4,11 @@ import numpy as np
 
 from streamsketch._columns.dense import work_dtype
 from streamsketch._columns.gaps import LARGEST, flagged_rows
-from streamsketch._columns.products import Measures, project, times
+from streamsketch._columns.products import Measures, project
 from streamsketch._columns.rows import Rows
+from streamsketch._columns.transforms import times_operator
 from streamsketch._errors import DataError
-from streamsketch._operators.sparse import Scatter
+from streamsketch._operators.choice import Operator
 from streamsketch._parts.design import Design
 from streamsketch._types import Array
 
@@ -28,17 +29,17 @@ def centre(Yt: Array, weights: Array | None) -> None:
 
 
 def first_read(
-    rows: Rows, shift: Array, omega: Array | Scatter | None, workers: int
+    rows: Rows, shift: Array, omega: Array | Operator | None, workers: int
 ) -> tuple[Array, Array]:
     """Check the numbers and choose their working type: the shift in that type, and (XΩ)ᵀ."""
-    size = 0 if omega is None else omega.size if isinstance(omega, Scatter) else omega.shape[1]
+    size = 0 if omega is None else omega.shape[1] if isinstance(omega, np.ndarray) else omega.size
     Yt = np.empty((size, len(rows)))
     attempts: list[tuple[np.dtype, float]] = [(np.dtype(np.float64), LARGEST)]
     if work_dtype(rows.values.dtype) == np.float32 and _single_weights(rows.weights):
         attempts.insert(0, (np.dtype(np.float32), _SINGLE_RANGE[1]))
     for dtype, limit in attempts:
         if omega is not None:
-            times(rows.values, shift.astype(dtype), omega, Yt, workers)
+            times_operator(rows.values, shift.astype(dtype), omega, Yt, workers)
             if -limit <= Yt.min() and Yt.max() <= limit:
                 return shift.astype(dtype), Yt
         elif not len(flagged_rows(rows.values, limit)):

@@ -7,7 +7,11 @@ import numpy as np
 from streamsketch._columns.dense import Dense
 from streamsketch._columns.products import Sum, project
 from streamsketch._columns.rows import Rows
-from streamsketch._operators.sparse import Scatter, sparse_sign
+from streamsketch._columns.transforms import embed
+from streamsketch._operators.choice import row_operator
+from streamsketch._operators.dense import Independent
+from streamsketch._operators.hadamard import Hadamard
+from streamsketch._operators.sparse import Scatter
 from streamsketch._parts.basis import orthonormalise
 from streamsketch._parts.design import Design
 from streamsketch._parts.embedding import Embedding
@@ -31,18 +35,19 @@ def sketched_block(
         if roots is not None:
             Q *= roots[:, None].astype(Q.dtype)
 
-    S = total = None
+    S = scatter = total = None
     if plan.embedding_size:
         streams = rows.named.streams(design.options.seed, design.embedding_stream)
-        S = sparse_sign(streams, plan.embedding_size).scaled(roots)
+        S = row_operator(design.options.operator, streams, plan.embedding_size).scaled(roots)
         origin = shift.astype(np.float64) if held is None else held.shift
+    if isinstance(S, Scatter):
         base = None if held is None else held.data
         out = base if in_place and base is not None else np.empty((S.size, design.width))
         ones = S.column_sums()
-        total = Sum(out, base, ones, shift - origin)
+        scatter, total = S, Sum(out, base, ones, shift - origin)
 
     measures, B = project(
-        rows.values, shift, workers, weights=rows.weights, basis=Q, scatter=S, total=total
+        rows.values, shift, workers, weights=rows.weights, basis=Q, scatter=scatter, total=total
     )
     moments = Moments.of(rows, shift, remeasured(rows, shift, measures, design))
     added = Summary(moments)
@@ -51,13 +56,31 @@ def sketched_block(
         added = replace(added, range=Range(R, B))
     if S is not None:
         step = design.times_omega(moments.mean_from(origin))
-        embedded = _embedded_range(Yt, S, ones, step, held, workers)
+        if isinstance(S, Scatter):
+            embedded = _embedded_range(Yt, S, ones, step, held, workers)
+        else:
+            ones, embedded, out = _embedded(S, rows.values, shift, Yt, workers)
+            embedded += np.outer(ones, step)
+            out += np.outer(ones, shift - origin)
+            if held is not None:
+                embedded += held.range
+                out += held.data
         ones = ones if held is None else ones + held.ones
         added = replace(added, embedding=Embedding(origin, ones, embedded, out))
     if design.options.keep_q:
         chunk = Chunk(Yt.T + design.times_omega(moments.offset), rows.all_weights(), rows.named)
         added = replace(added, kept=KeptRange(moments.shift, (chunk,), identity=False))
     return added
+
+
+def _embedded(
+    S: Independent | Hadamard, values: Dense, shift: Array, Yt: Array, workers: int
+) -> tuple[Array, Array, Array]:
+    """S·1, S·Y and S·(values − shift), for an operator that the sweep cannot apply."""
+    leading = np.vstack([np.ones(values.shape[0]), Yt])
+    blocks = [(Dense.of(leading.T), np.zeros(len(leading))), (values, shift)]
+    first, data = embed(S, blocks, workers)
+    return first[:, 0].copy(), first[:, 1:].copy(), data
 
 
 def _embedded_range(
