@@ -17,17 +17,24 @@ def matrix(kind, rng):
     if kind == "ill conditioned":
         return planted(N, D, 1e10, 0)[0]
     A = rng.standard_normal((N, D))
-    if kind == "coherent":
-        A[:D] += 1e4 * np.eye(D)
     return A * np.geomspace(1e-8, 1e8, D) if kind == "badly scaled" else A
 
 
-@pytest.mark.parametrize("kind", ["plain", "ill conditioned", "coherent", "badly scaled"])
+@pytest.mark.parametrize("kind", ["plain", "ill conditioned", "badly scaled"])
 @pytest.mark.parametrize("size", [400, 2048])
 def test_the_preconditioned_matrix_is_well_conditioned(rng, kind, size):
     A = matrix(kind, rng)
     worst = max(preconditioned_condition(A, size, seed) for seed in range(3))
     assert worst < condition_bound(D, size, SLACK)
+
+
+@pytest.mark.parametrize("size", [400, 2048])
+def test_rows_that_each_carry_a_direction_cost_a_small_factor(rng, size):
+    # Two such rows that share two of their four places overlap by ½, however large the sketch.
+    # That alone is a condition number of √3, so the Gaussian bound does not hold without it.
+    A = rng.standard_normal((N, D)) + 1e4 * np.eye(N, D)
+    worst = max(preconditioned_condition(A, size, seed) for seed in range(3))
+    assert worst < np.sqrt(3) * condition_bound(D, size, SLACK)
 
 
 def test_a_sketch_of_a_quarter_the_size_misses_the_bound(rng):

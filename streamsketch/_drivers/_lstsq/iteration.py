@@ -42,7 +42,7 @@ class Solver:
             misfit, size = norms(images), norms(gradient)
             residual = np.hypot(misfit, math.sqrt(self.ridge) * norms(x))
 
-            def goal(change: Array, residual: Array = residual) -> Array:
+            def goal(change: Array, x: Array = x, residual: Array = residual) -> Array:
                 return np.maximum(wanted, share * (norms((x + change) * scales) + residual))
 
             finished |= size <= goal(np.zeros(1))

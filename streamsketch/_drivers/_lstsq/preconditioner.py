@@ -35,7 +35,7 @@ def norms(rows: Array) -> Array:
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
         lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
     for i in np.flatnonzero((lengths < 1e-140) | (lengths > 1e140)):
-        lengths[i] = blas.dnrm2(rows[i])
+        lengths[i] = _size(rows[i])
     return lengths
 
 

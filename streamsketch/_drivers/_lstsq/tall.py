@@ -18,7 +18,7 @@ from streamsketch._types import Array
 
 # The operator is made for this many rows at a time.
 _SKETCH_ROWS = 2**18
-_COPIED_NUMBERS = 2**20
+_COPIED_NUMBERS = 2**17
 
 
 class Tall:
