@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from streamsketch import __version__
-from streamsketch._cli.commands import cx, files, low_rank, regress, stats
+from streamsketch._cli.commands import cx, files, leverage, low_rank, regress, stats
 
 app = typer.Typer(
     add_completion=False,
@@ -61,4 +61,10 @@ _add(
     regress.regress,
     "regress flights/ --target arr_delay --features dep_delay,distance",
     "regress events.sketch --target price --ridge 10",
+)
+_add(
+    _QUESTIONS,
+    leverage.leverage,
+    "leverage events/ --top 20 --exclude id",
+    "leverage events.sketch today.parquet --top 5 --rank 10",
 )

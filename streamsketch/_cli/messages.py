@@ -13,7 +13,7 @@ from streamsketch._cli.options import SKETCH_OPTIONS, flag
 from streamsketch._cli.output import printable
 from streamsketch._errors import SketchError, SketchWarning
 
-_NAMES = "|".join([*SKETCH_OPTIONS, "features", "ridge", "scale", "center", "tol"])
+_NAMES = "|".join([*SKETCH_OPTIONS, "features", "ridge", "scale", "center", "tol", "method"])
 _LITERAL = r"""True|False|\d+|"[^"]*"|'[^']*'|\[[^\]]*\]"""
 # The look-behind spares quoted column names, and paths such as data/seed=1/.
 _KEYWORD = re.compile(rf"""(?<![^\s(])({_NAMES})=({_LITERAL})(?![\w/])""")

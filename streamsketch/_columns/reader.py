@@ -1,7 +1,8 @@
 """Reading rows for a result's `transform`, by the same rules that the sketch used."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,28 @@ from streamsketch._columns.encodings import Place
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.matching import Matcher
 from streamsketch._errors import DataError
-from streamsketch._sources import file_batches, is_path_like
+from streamsketch._sources import find_files, is_path_like, read_pieces
+from streamsketch._threads import worker_count
 from streamsketch._types import Array
 
 _CHUNK_NUMBERS = 2**20
+
+
+class Located(NamedTuple):
+    """A batch, with its file's label (if any) and the number of its first row there."""
+
+    batch: Batch
+    where: str
+    first_row: int
+
+
+def located_batches(paths: Any, columns: Sequence[str] | None, width: int) -> Iterator[Located]:
+    """The rows of the files, given roughly how many numbers each has. None reads every column."""
+    pieces = (piece for file in find_files(paths) for piece in file.pieces())
+    batch_rows = max(256, min(2**16, 2**23 // width))
+    with contextlib.closing(read_pieces(pieces, columns, batch_rows, worker_count())) as reader:
+        for piece, offset, batch in reader:
+            yield Located(batch, piece.file.label, offset)
 
 
 class RowReader:
@@ -38,19 +57,25 @@ class RowReader:
 
     def chunks(self, data: Any) -> Iterator[tuple[Array, Array]]:
         """Finite float64 rows, a few at a time, and the positions of those to drop, now zero."""
-        step, seen = max(64, _CHUNK_NUMBERS // len(self._names)), 0
-        for batch in self._batches(data):
+        step = max(64, _CHUNK_NUMBERS // len(self._names))
+        for batch, where, first_row in self._batches(data):
             for start in range(0, len(batch), step):
-                rows = self._read(batch.slice(start, step), seen + start).to_array()
-                yield rows, self._fill_gaps(rows, seen + start)
-            seen += len(batch)
+                rows = self._read(batch.slice(start, step), where, first_row + start).to_array()
+                yield rows, self._fill_gaps(rows, where, first_row + start)
 
-    def _batches(self, data: Any) -> Iterator[Batch]:
-        if is_path_like(data):
-            return file_batches(data, self._matcher.layout.inputs, self._matcher.layout.width)
-        return batches(data)
+    def _batches(self, data: Any) -> Iterator[Located]:
+        if isinstance(data, Located):
+            yield data
+        elif is_path_like(data):
+            needed = self._matcher.layout
+            yield from located_batches(data, needed.inputs, needed.width)
+        else:
+            seen = 0
+            for batch in batches(data):
+                yield Located(batch, "", seen)
+                seen += len(batch)
 
-    def _read(self, batch: Batch, first_row: int) -> Dense:
+    def _read(self, batch: Batch, where: str, first_row: int) -> Dense:
         layout = self._layout
         if isinstance(batch, Matrix) and batch.names is None:
             # An array has no names to go by, so its width says which columns it holds.
@@ -68,16 +93,16 @@ class RowReader:
                     f"The array has {width:,} columns. Pass "
                     f"{' or '.join(map('{:,}'.format, widths))}, or a table with named columns."
                 )
-        values = self._matcher.read(batch, "", first_row)
+        values = self._matcher.read(batch, where, first_row)
         return values if self._picks is None else values.columns(self._picks)
 
-    def _fill_gaps(self, rows: Array, first_row: int) -> Array:
+    def _fill_gaps(self, rows: Array, where: str, first_row: int) -> Array:
         gaps = ~np.isfinite(rows)
         if not gaps.any():
             return np.empty(0, np.int64)
         if self._missing == "error":
             row, column = np.argwhere(gaps)[0]
-            place = Place(self._names[column], "", first_row)
+            place = Place(self._names[column], where, first_row)
             raise DataError(
                 f"{place} is null, NaN or infinite in {place.row(row)}, and the sketch has "
                 'missing="error". Fill it in.'

@@ -14,6 +14,8 @@ _EPS = float(np.finfo(float).eps)
 _LEAST_NOISE = 2.0**-40
 
 Indices = Sequence[int] | None
+# Columns, as users name them.
+Keys = str | int | Sequence[str | int]
 
 
 def pick(values: Array, indices: Indices) -> Array:
@@ -51,10 +53,14 @@ def squares(matrix: Array) -> Array:
     return np.einsum("ij,ij->j", matrix, matrix)
 
 
+def least_rows(dimensions: int) -> int:
+    """Below 1.5 random rows a dimension, errors grow without bound, as does the doubt of them."""
+    return dimensions + max(dimensions // 2, 16) if dimensions else 1
+
+
 def require_embedding(proxy: Proxy, question: str, dimensions: int = 0) -> None:
     """Refuse a question about `dimensions` columns that the embedding is too small to answer."""
-    # Below 1.5 rows a dimension, errors grow without bound, and so does the doubt about them.
-    least = dimensions + max(dimensions // 2, 16) if dimensions else 1
+    least = least_rows(dimensions)
     if proxy.adaptive:
         raise SketchError(
             f"{question} needs more than the leading directions that an adaptive sketch keeps. "

@@ -7,16 +7,22 @@ import numpy as np
 
 from streamsketch._config import one_of, whole_number
 from streamsketch._errors import SketchError
+from streamsketch._operators.addresses import column_streams
+from streamsketch._operators.sparse import sparse_sign
 from streamsketch._types import Array
 from streamsketch.finalize import _columns
+from streamsketch.finalize._diagonal import diagonal_fit, diagonal_greedy
 from streamsketch.finalize._greedy import greedy_columns
 from streamsketch.finalize._least_squares import Design
+from streamsketch.finalize._leverage import real_directions
 from streamsketch.finalize._proxy import Proxy
 from streamsketch.finalize._result import Result
 
 if TYPE_CHECKING:
     from streamsketch._columns.reader import RowReader
     from streamsketch._sketch import Sketch
+
+_TICKETS = 2**30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +40,7 @@ class CX(Result):
     mean : (d,) array, or None unless centred
     relative_error : float
         ‖A − CX‖_F / ‖A‖_F for this X, of the centred A if centred. An estimate unless `exact`.
+        An adaptive sketch takes what it has cut from the columns to be uncorrelated.
     exact : bool
     """
 
@@ -56,7 +63,7 @@ def cx(
     count: int,
     *,
     rank: int | None = None,
-    method: Literal["greedy"] = "greedy",
+    method: Literal["greedy", "leverage", "norm"] = "greedy",
     center: bool = False,
 ) -> CX:
     """Choose `count` real columns C, and weights X, so that A ≈ C @ X.
@@ -68,9 +75,11 @@ def cx(
     count : int
         From 1 to d. Past the rank of the data, further columns come in their own order.
     rank : int, optional
-        For methods that aim at the best rank-k fit. "greedy" aims at all of A, whatever the rank.
-    method : "greedy"
-        Take the column that removes the most residual, and the first of any that tie.
+        The k of "leverage"; by default the sketch's. The other methods aim at all of A.
+    method : "greedy", "leverage" or "norm"
+        "greedy" takes the column that removes the most residual, and the first of any that tie.
+        The others draw distinct columns at random, in proportion to their rank-k leverage or
+        their squared norm. The draw depends on the sketch's seed and the columns' names.
     center : bool
         Explain the variation about the column means.
 
@@ -81,30 +90,58 @@ def cx(
     >>> ss.finalize.cx(sketch, 2).columns
     ('x0', 'x2')
     """
-    one_of("method", method, ("greedy",))
+    one_of("method", method, ("greedy", "leverage", "norm"))
     count, center = whole_number("count", count, 1), bool(center)
     proxy = Proxy.of(sketch)
-    if count > proxy.width:
-        raise SketchError(
-            f"count is {count:,}, but the sketch has only {proxy.width:,} columns. Ask for fewer."
-        )
+    check_count(proxy, "count", count)
     if rank is not None:
         proxy.checked_rank(rank)
-    _columns.require_embedding(proxy, f"Choosing {count:,} columns", count)
+    if method == "greedy":
+        indices = greedy(proxy, count, center)
+    elif method == "norm":
+        indices = _drawn(proxy, proxy.moments.norms_squared(center), count)
+    else:
+        V, _ = real_directions(proxy, rank, center=center)
+        indices = _drawn(proxy, _columns.squares(V.T), count)
+    return fit_columns(proxy, indices, center)[0]
+
+
+def check_count(proxy: Proxy, name: str, count: int) -> None:
+    if count > proxy.width:
+        raise SketchError(
+            f"{name} is {count:,}, but the sketch has only {proxy.width:,} columns. Ask for fewer."
+        )
+    if not proxy.adaptive:
+        _columns.require_embedding(proxy, f"Choosing {count:,} columns", count)
+
+
+def greedy(proxy: Proxy, count: int, center: bool) -> list[int]:
+    if proxy.adaptive:
+        return diagonal_greedy(proxy, count, center)
     matrix = np.vstack(_columns.rows(proxy, None, center=center))
-    indices = greedy_columns(matrix, count, _columns.noise(proxy, None, center=center))
-    return _fit(proxy, indices, center)
+    return greedy_columns(matrix, count, _columns.noise(proxy, None, center=center))
 
 
-def _fit(proxy: Proxy, indices: list[int], center: bool) -> CX:
-    design = Design.of(proxy, indices, center=center)
-    fit = design.fit(None)
-    X, errors = fit.coef, fit.achieved
+def _drawn(proxy: Proxy, scores: Array, count: int) -> list[int]:
+    """Draw without replacement: the first to arrive, where each column's rate is its score."""
+    streams = column_streams(proxy.options.seed, "cx", proxy.columns)
+    waits = -np.log((sparse_sign(streams, _TICKETS, 1).targets[:, 0] + 0.5) / _TICKETS)
+    return np.lexsort((waits, -scores / waits))[:count].tolist()
+
+
+def fit_columns(proxy: Proxy, indices: list[int], center: bool) -> tuple[CX, Array]:
+    """The decomposition on these columns, and the proxy's stand-in for C."""
+    if proxy.adaptive:
+        C, X, errors, rank = diagonal_fit(proxy, indices, center)
+    else:
+        design = Design.of(proxy, indices, center=center)
+        fit = design.fit(None)
+        C, X, errors, rank = design.matrix, fit.coef, fit.achieved, design.rank
     errors[indices] = 0
-    if design.rank == len(indices):
+    if rank == len(indices):
         X[:, indices] = np.eye(len(indices))
     total = proxy.moments.norms_squared(center).sum()
-    return CX(
+    result = CX(
         columns=tuple(proxy.columns[index] for index in indices),
         indices=np.array(indices),
         X=X,
@@ -113,3 +150,4 @@ def _fit(proxy: Proxy, indices: list[int], center: bool) -> CX:
         exact=proxy.exact,
         _reader=proxy.reader(indices),
     )
+    return result, C

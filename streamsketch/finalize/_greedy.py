@@ -42,13 +42,17 @@ def greedy_columns(matrix: Array, count: int, noise: Array) -> list[int]:
         shortlist = _shortlist(estimates, min(_SHORTLIST, int(live.sum())))
         units = residual[:, shortlist] / np.sqrt(norms[shortlist])
         overlaps = residual.T @ units
-        best = _first_best(squares(overlaps))
+        best = first_best(squares(overlaps))
         chosen.append(shortlist[best])
         unit, overlap = units[:, best], overlaps[:, best]
         products -= np.outer(unit @ summary, overlap)
         residual = linalg.blas.dger(-1.0, unit, overlap, a=residual, overwrite_a=True)
-    # Past the rank no column helps. Columns of zeros come last.
-    spare = np.argsort(~matrix.any(axis=0), kind="stable")
+    return padded(chosen, ~matrix.any(axis=0), count)
+
+
+def padded(chosen: list[int], empty: Array, count: int) -> list[int]:
+    """Past the rank no column helps, so the rest come in order, and the `empty` ones last."""
+    spare = np.argsort(empty, kind="stable")
     return chosen + spare[~np.isin(spare, chosen)][: count - len(chosen)].tolist()
 
 
@@ -62,12 +66,12 @@ def _leading_directions(matrix: Array, size: int) -> Array:
 def _shortlist(values: Array, size: int) -> list[int]:
     values, taken = values.copy(), []
     for _ in range(size):
-        taken.append(_first_best(values))
+        taken.append(first_best(values))
         values[taken[-1]] = -np.inf
     return sorted(taken)
 
 
-def _first_best(values: Array) -> int:
+def first_best(values: Array) -> int:
     # Rounding must not decide between equal columns, or merge order would change the answer.
     best = values.max()
     return int(np.argmax(values >= best - _TIE * abs(best)))

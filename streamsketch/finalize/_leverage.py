@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import linalg
 
+from streamsketch._config import whole_number
+from streamsketch._errors import SketchError
 from streamsketch._types import Array
 from streamsketch.finalize import _columns
 from streamsketch.finalize._columns import squares
+from streamsketch.finalize._diagonal import unexplained
 from streamsketch.finalize._least_squares import Design
 from streamsketch.finalize._proxy import Proxy
 from streamsketch.finalize._result import Result
@@ -16,6 +19,10 @@ from streamsketch.finalize._result import Result
 if TYPE_CHECKING:
     from streamsketch._columns.reader import RowReader
     from streamsketch._sketch import Sketch
+
+# This many columns add an error under 4%, which leaves the worst of a million rows within 20%.
+_PROJECTION_SIZE = 1024
+_LEAST_SAVING = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +38,8 @@ class Leverage(Result):
     score_error : float
         The estimated relative error of a typical row's score; 0 if `exact`. Among a million
         rows, the worst is off by about five times this, and by more for rank-k scores near zero.
-        NaN where the sketch has no embedding to tell it from.
+        It includes the projection's error. On an adaptive sketch it is a rough figure, usually too
+        high; on any other without an embedding it is NaN.
     exact : bool
     """
 
@@ -50,7 +58,9 @@ class Leverage(Result):
         return self._reader.apply(data, lambda rows: squares((rows @ self._whitener).T), None)
 
 
-def leverage(sketch: "Sketch", rank: int | None = None) -> Leverage:
+def leverage(
+    sketch: "Sketch", rank: int | None = None, *, projection_size: int | None = None
+) -> Leverage:
     """Prepare to score rows by their leverage, which is high for the unusual ones.
 
     Parameters
@@ -58,6 +68,10 @@ def leverage(sketch: "Sketch", rank: int | None = None) -> Leverage:
     rank : int, optional
         Score within the top `rank` singular directions. By default, use the full column space,
         which needs an exact sketch or an `embedding_size` of at least 1.5d.
+    projection_size : int, optional
+        Project each whitened row to r random dimensions, so that a score costs d·r and not d².
+        It adds a relative error of at most √(2/r). 0 never projects. By default r is 1,024 from
+        3,072 dimensions up, unless the sketch is exact.
 
     Examples
     --------
@@ -66,20 +80,52 @@ def leverage(sketch: "Sketch", rank: int | None = None) -> Leverage:
     >>> ss.finalize.leverage(ss.Sketch().update(rows)).score(rows).round(6).tolist()
     [0.5, 0.5, 1.0]
     """
+    if projection_size is not None:
+        projection_size = whole_number("projection_size", projection_size, 0)
     proxy = Proxy.of(sketch)
     whitener, columns, error = _full(proxy) if rank is None else _leading(proxy, rank)
+    dimensions = whitener.shape[1]
+    if projection_size is None:
+        pays = not proxy.exact and dimensions >= _LEAST_SAVING * _PROJECTION_SIZE
+        projection_size = _PROJECTION_SIZE if pays else 0
+    if projects := 0 < projection_size < dimensions:
+        whitener, added = _projected(whitener, projection_size, proxy.options.seed)
+        error = float(np.hypot(error, added))
     return Leverage(
         column_scores=np.clip(columns, 0, 1),
-        rank=whitener.shape[1],
+        rank=dimensions,
         score_error=error,
-        exact=proxy.exact,
+        exact=proxy.exact and not projects,
         _whitener=whitener,
         _reader=proxy.reader(),
     )
 
 
+def real_directions(proxy: Proxy, rank: int | None, *, center: bool) -> tuple[Array, Array]:
+    """The top right singular vectors, as columns, and their values, less any that are rounding."""
+    directions = proxy.directions(proxy.checked_rank(rank), center=center)
+    V, values = directions.components.T, directions.singular_values
+    noise = np.sqrt(squares(V * _columns.noise(proxy, None, center=center)[:, None]))
+    real = values > np.maximum(noise, 32 * np.finfo(float).eps * values.max(initial=0))
+    return V[:, real], values[real]
+
+
+def _projected(whitener: Array, size: int, seed: int) -> tuple[Array, float]:
+    """The whitener times a random orthonormal basis, and the relative error that this adds."""
+    dimensions = whitener.shape[1]
+    gaussian = np.random.default_rng([seed, dimensions, size]).standard_normal((dimensions, size))
+    basis = linalg.qr(gaussian, mode="economic")[0] * np.sqrt(dimensions / size)
+    # The share of a squared norm that falls in a random subspace has a beta distribution.
+    return whitener @ basis, float(np.sqrt(2 * (dimensions - size) / (size * (dimensions + 2))))
+
+
 def _full(proxy: Proxy) -> tuple[Array, Array, float]:
     question = f"Leverage in all {proxy.width:,} dimensions, with no rank given,"
+    if proxy.adaptive:
+        raise SketchError(
+            f"{question} needs more than the leading directions that an adaptive sketch keeps. "
+            f"Ask with rank={proxy.plan.rank}, or sketch again with adaptive=False."
+        )
     _columns.require_embedding(proxy, question, proxy.width)
     design = Design.of(proxy, None, center=False)
     inverse = design.inverse
@@ -95,12 +141,14 @@ def _full(proxy: Proxy) -> tuple[Array, Array, float]:
 
 
 def _leading(proxy: Proxy, rank: int) -> tuple[Array, Array, float]:
-    directions = proxy.directions(proxy.checked_rank(rank), center=False)
-    V, values = directions.components.T, directions.singular_values
-    noise = np.sqrt(squares(V * _columns.noise(proxy, None, center=False)[:, None]))
-    real = values > np.maximum(noise, 32 * np.finfo(float).eps * values.max(initial=0))
-    V, values = V[:, real], values[real]
-    error = 0.0 if proxy.exact or not real.any() else _split_error(proxy, V)
+    V, values = real_directions(proxy, rank, center=False)
+    if proxy.exact or not len(values):
+        error = 0.0
+    elif proxy.adaptive:
+        # The share of each direction's energy that was cut, if E's columns are orthogonal.
+        error = float(np.sqrt(np.mean((unexplained(proxy) @ V**2 / values**2) ** 2)))
+    else:
+        error = _split_error(proxy, V)
     return V / values, squares(V.T), error
 
 

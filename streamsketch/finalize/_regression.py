@@ -1,7 +1,6 @@
 """Linear regression of some columns on others."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -12,18 +11,17 @@ from scipy import special
 from streamsketch._config import one_of
 from streamsketch._errors import SketchError, listing, warn
 from streamsketch._types import Array
-from streamsketch.finalize._columns import require_embedding
-from streamsketch.finalize._least_squares import Design
+from streamsketch.finalize._columns import Keys
 from streamsketch.finalize._proxy import Proxy
 from streamsketch.finalize._result import Result
+from streamsketch.finalize._sampled_fit import solve_on_sample
+from streamsketch.finalize._solution import Solution, solve_on_sketch
 from streamsketch.finalize._summary import summarize
-from streamsketch.finalize._uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from streamsketch._columns.reader import RowReader
     from streamsketch._sketch import Sketch
 
-Keys = str | int | Sequence[str | int]
 # A float for one target, and an array with an entry a target for a list of them.
 PerTarget = Any
 
@@ -37,8 +35,8 @@ class Regression(Result):
     target : str, or tuple of t str
     features : tuple of p str
     coef, stderr, pvalues : (p,) arrays
-        Standard errors include the sketch's own error, and are NaN for coefficients that the
-        data does not determine. The p-values are two-sided. Neither allows for a ridge's bias.
+        Standard errors include the error of the sketch or sample, and are NaN for coefficients
+        that it does not determine. The p-values are two-sided. Neither allows for a ridge's bias.
     intercept, intercept_stderr, intercept_pvalue : float
         0, NaN and NaN for a model without an intercept.
     r2 : float
@@ -69,6 +67,7 @@ class Regression(Result):
     rank: int
     ridge: float
     exact: bool
+    _method: str
     _has_intercept: bool
     _sigma: Array
     _dof: float
@@ -91,7 +90,7 @@ def regression(
     *,
     intercept: bool = True,
     ridge: float = 0.0,
-    method: Literal["sketch"] = "sketch",
+    method: Literal["sketch", "sample"] = "sketch",
 ) -> Regression:
     """Fit `target` ≈ `features` @ coef + intercept by least squares.
 
@@ -109,7 +108,9 @@ def regression(
         Whether to fit a constant. It is never penalised.
     ridge : float
         The penalty on ‖coef‖², as scikit-learn's `alpha`.
-    method : "sketch"
+    method : "sketch" or "sample"
+        "sample" solves on the kept rows, and needs a `sample_size`. Features that depend on rows
+        which the sample lacks get a warning, and NaN for their standard errors.
 
     Examples
     --------
@@ -119,7 +120,7 @@ def regression(
     >>> fit.coef.round(6), round(fit.intercept, 6)
     (array([2.]), 1.0)
     """
-    one_of("method", method, ("sketch",))
+    one_of("method", method, ("sketch", "sample"))
     if intercept not in (True, False):
         raise SketchError(f"intercept must be True or False, not {intercept!r}.")
     if isinstance(ridge, bool) or not isinstance(ridge, Real) or not 0 <= float(ridge) < np.inf:
@@ -127,15 +128,13 @@ def regression(
     intercept, ridge = bool(intercept), float(ridge)
     proxy = Proxy.of(sketch)
     targets, used = _resolve(proxy, target, features)
-    require_embedding(proxy, f"A regression on {len(used):,} features", len(used))
-
-    design = Design.of(proxy, used, center=intercept, ridge=ridge)
-    fit = design.fit(targets)
-    mean = proxy.moments.mean if intercept else np.zeros(proxy.width)
-    errors = Uncertainty.of(design, fit, mean[used], ridge)
+    solve = solve_on_sketch if method == "sketch" else solve_on_sample
+    fit = solve(proxy, used, targets, intercept, ridge)
+    errors = fit.errors
     _warn_of_gaps(proxy, targets + used)
-    _warn_of_rank(design, [proxy.columns[index] for index in used], errors.dof)
+    _warn_of_rank(fit, [proxy.columns[index] for index in used], proxy.n_rows)
 
+    mean = proxy.moments.mean if intercept else np.zeros(proxy.width)
     estimates = np.vstack([fit.coef, mean[targets] - mean[used] @ fit.coef])
     total = proxy.moments.norms_squared(intercept)[targets]
     if intercept:
@@ -143,7 +142,7 @@ def regression(
     with np.errstate(divide="ignore", invalid="ignore"):
         pvalues = 2 * special.stdtr(errors.test_dof, -np.abs(estimates / errors.stderr))
         r2 = np.where(total > 0, 1 - fit.achieved / total, np.nan)
-        excess = np.where(fit.least > 0, np.sqrt(fit.achieved / fit.least) - 1, 0)
+        excess = np.where(fit.least <= 0, 0, np.sqrt(fit.achieved / fit.least) - 1)
 
     single = isinstance(target, str | Integral) and len(targets) == 1
     names = tuple(proxy.columns[index] for index in targets)
@@ -166,9 +165,10 @@ def regression(
         residual_norm=shaped(np.sqrt(fit.achieved)),
         residual_excess=shaped(excess),
         n_rows=proxy.n_rows,
-        rank=design.rank,
+        rank=fit.rank,
         ridge=ridge,
-        exact=proxy.exact,
+        exact=fit.exact,
+        _method=method,
         _has_intercept=intercept,
         _sigma=errors.sigma,
         _dof=errors.dof,
@@ -205,18 +205,18 @@ def _warn_of_gaps(proxy: Proxy, used: list[int]) -> None:
         )
 
 
-def _warn_of_rank(design: Design, names: list[str], dof: float) -> None:
-    collinear = [names[index] for index in np.flatnonzero(design.inverse.collinear)]
-    if not dof:
+def _warn_of_rank(fit: Solution, names: list[str], n_rows: int) -> None:
+    collinear = [names[index] for index in np.flatnonzero(fit.collinear)]
+    if not fit.errors.dof:
         warn(
-            f"Too few rows ({design.proxy.n_rows:,}) for {len(names):,} features: the fit passes "
+            f"Too few rows ({n_rows:,}) for {len(names):,} features: the fit passes "
             "through every row, and there are no standard errors. "
             + (f"The coefficients of {listing(collinear)} have least norm. " if collinear else "")
             + "Add rows, name fewer features, or set ridge."
         )
     elif collinear:
         warn(
-            f"The {len(names):,} features have rank {design.rank:,}. Collinear or constant: "
+            f"The {len(names):,} features have rank {fit.rank:,}. Collinear or constant: "
             f"{listing(collinear, 10)}. Their coefficients are the solution of least norm, and "
             "have no standard errors. Leave some of them out, or set ridge."
         )

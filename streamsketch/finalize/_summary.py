@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 _HEADER = ("", "Estimate", "Std. Error", "t value", "Pr(>|t|)", "")
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
+_REMEDIES = {"sketch": "embedding_size or use exact=True", "sample": "sample_size"}
 
 
 def summarize(fit: "Regression") -> str:
@@ -47,11 +48,12 @@ def _section(fit: "Regression", target: str, index: int) -> str:
     if fit.ridge:
         lines.append(f"Ridge penalty {fit.ridge:g}: the standard errors leave out its bias.")
     if not fit.exact:
+        excess = own(fit.residual_excess)
+        above = "an unknown amount" if math.isnan(excess) else f"about {100 * excess:.2g}%"
         lines += [
-            f"This fit is approximate: its residual is about {100 * own(fit.residual_excess):.2g}% "
-            "above the exact fit's.",
-            "The standard errors include the sketch's error. For less, raise embedding_size or "
-            "use exact=True.",
+            f"This fit is approximate: its residual is {above} above the exact fit's.",
+            f"The standard errors include the {fit._method}'s error. For less, raise "
+            f"{_REMEDIES[fit._method]}.",
         ]
     return "\n".join(lines)
 

@@ -20,13 +20,18 @@ class Uncertainty:
     test_dof: float
 
     @classmethod
+    def unknown(cls, n_features: int, n_targets: int) -> "Uncertainty":
+        """For a fit that passes through every row."""
+        stderr = np.full((n_features + 1, n_targets), np.nan)
+        return cls(stderr, stderr[0], 0.0, 0.0)
+
+    @classmethod
     def of(cls, design: Design, fit: Fit, mean: Array, ridge: float) -> "Uncertainty":
         """`mean` is that of the features."""
         proxy, inverse = design.proxy, design.inverse
-        dof = proxy.n_rows - design.center - (_spent(inverse.left) if ridge else design.rank)
+        dof = proxy.n_rows - design.center - (spent(inverse.left) if ridge else design.rank)
         if dof < 1e-6:
-            unknown = np.full((len(mean) + 1, len(fit.least)), np.nan)
-            return cls(unknown, unknown[0], 0.0, 0.0)
+            return cls.unknown(len(mean), len(fit.least))
 
         # How each coefficient answers to each row of the target.
         right = np.vstack([inverse.right, -mean @ inverse.right])
@@ -37,7 +42,7 @@ class Uncertainty:
         if not proxy.exact:
             # Only the sketched rows are random, so only they enter the sandwich.
             rows, size = slice(design.n_known, None), proxy.embedding_size
-            free = size - _spent(inverse.left[rows])
+            free = size - spent(inverse.left[rows])
             response, residual = response[:, rows], fit.residual[rows]
             scatter = response**2 @ residual**2 - (response @ residual) ** 2 / size
             variance += np.maximum(scatter, 0) * size / free
@@ -49,7 +54,7 @@ class Uncertainty:
         return cls(np.sqrt(variance), np.sqrt(fit.least / dof), float(dof), float(test_dof))
 
 
-def _spent(left: Array) -> float:
+def spent(left: Array) -> float:
     """The degrees of freedom that a fit with hat matrix H = left @ left.T takes: tr(2H − H²)."""
     gram = left.T @ left
     return float(2 * np.trace(gram) - np.vdot(gram, gram))

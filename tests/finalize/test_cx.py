@@ -1,9 +1,13 @@
 import numpy as np
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from streamsketch import SketchError, finalize
-from tests.finalize.cases import relative_error, sketch_of, with_spectrum
+from streamsketch.finalize._proxy import Proxy
+from tests.finalize.cases import case_of, relative_error, sketch_of, with_spectrum
+
+METHODS = ("greedy", "leverage", "norm")
 
 
 def error_of_columns(A, indices):
@@ -51,3 +55,50 @@ def test_copies_and_zeros_come_after_the_columns_that_help(exact):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(SketchError, match=message):
         finalize.cx(sketch_of(np.eye(3)), **arguments)
+
+
+@pytest.mark.parametrize("method", ["leverage", "norm"])
+def test_a_draw_depends_on_the_seed_and_the_names_but_not_their_order(method):
+    A = with_spectrum("power", 100, 30)
+    table = pa.table({f"c{j}": column for j, column in enumerate(A.T)})
+
+    def drawn(data, seed):
+        return finalize.cx(sketch_of(data, seed=seed), 8, method=method).columns
+
+    assert len(set(drawn(table, 0))) == 8
+    assert drawn(table, 0) == drawn(table.select(table.column_names[::-1]), 0) != drawn(table, 1)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_adaptive_sketch_reports_nearly_the_true_error(method, center):
+    data = case_of("sketched").A
+    A = case_of("sketched").matrix(center)
+    found = finalize.cx(sketch_of(data, adaptive=True), 10, method=method, center=center)
+    error = relative_error(A, found.transform(data) @ found.X)
+    assert not found.exact
+    assert found.relative_error == pytest.approx(error, rel=0.03)
+    assert error < 1.02 * error_of_columns(A, found.indices)
+
+
+def test_the_implicit_diagonal_gives_what_the_written_out_matrix_gives():
+    A = with_spectrum("power", 500, 50) * np.linspace(1, 2, 50)
+    sketch = sketch_of(A, adaptive=True, range_size=5)
+    K = Proxy.of(sketch).known(center=False)
+    M = np.vstack([K, np.diag(np.sqrt(np.sum(A**2, axis=0) - np.sum(K**2, axis=0)))])
+    chosen = []
+    for _ in range(15):
+        others = sorted(set(range(50)) - set(chosen))
+        chosen.append(min(others, key=lambda j: error_of_columns(M, [*chosen, j])))
+    found = finalize.cx(sketch, 15)
+    assert found.indices.tolist() == chosen
+    assert_allclose(found.X, np.linalg.lstsq(M[:, chosen], M)[0], atol=1e-10)
+    assert found.relative_error == pytest.approx(error_of_columns(M, chosen))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_adaptive_sketch_of_low_rank_data_loses_nothing(method):
+    A = with_spectrum("flat", 400, 3) @ with_spectrum("flat", 3, 60, seed=1)
+    A[:, 0] = 0
+    found = finalize.cx(sketch_of(A, adaptive=True), 6, method=method)
+    assert len(set(found.indices) - {0}) == 6
+    assert max(found.relative_error, relative_error(A, found.transform(A) @ found.X)) < 1e-6

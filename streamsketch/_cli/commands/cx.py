@@ -1,6 +1,6 @@
 """`cx`: the real columns that best stand for the rest."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -16,8 +16,13 @@ def cx(
     inputs: Inputs,
     count: Annotated[int, typer.Option(min=1, help="How many columns to choose.")],
     rank: Annotated[
-        int | None, typer.Option(help="The rank at which data is sketched. Default: from --count.")
+        int | None,
+        typer.Option(help="The rank of the leverage scores. Default: the sketch's."),
     ] = None,
+    method: Annotated[
+        Literal["greedy", "leverage", "norm"],
+        typer.Option(help="Take the best column each time, or draw by leverage or squared norm."),
+    ] = "greedy",
     center: Center = False,
     as_json: AsJson = False,
     *,
@@ -25,7 +30,7 @@ def cx(
 ) -> None:
     """Choose real columns C so that A ≈ CX."""
     sketch = sketch_of(inputs, reading.preferring(rank=max(Options.rank, count, rank or 0)))
-    result = ss.finalize.cx(sketch, count, rank=rank, center=center)
+    result = ss.finalize.cx(sketch, count, rank=rank, method=method, center=center)
     if as_json:
         print_json(result.to_dict())
         return

@@ -1,7 +1,7 @@
 """`regress`: least squares of some columns on others."""
 
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -25,6 +25,10 @@ def regress(
     ] = None,
     intercept: Annotated[bool, typer.Option(help="Fit a constant term.")] = True,
     ridge: Annotated[float, typer.Option(help="L2 penalty: scikit-learn's alpha.")] = 0.0,
+    method: Annotated[
+        Literal["sketch", "sample"],
+        typer.Option(help="Solve on the sketch, or on the rows that --sample-size keeps."),
+    ] = "sketch",
     as_json: AsJson = False,
     *,
     reading: Reading,
@@ -44,6 +48,7 @@ def regress(
         predictors,
         intercept=intercept,
         ridge=ridge,
+        method=method,
     )
     if as_json:
         print_json(result.to_dict())

@@ -1,0 +1,108 @@
+"""Approximate matrix products."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from streamsketch._config import one_of, state_limit
+from streamsketch._errors import SketchError, listing, warn
+from streamsketch._types import Array
+from streamsketch.finalize import _columns
+from streamsketch.finalize._columns import Keys, squares
+from streamsketch.finalize._proxy import Proxy
+from streamsketch.finalize._result import Result
+from streamsketch.finalize._sample import KeptRows, kept_rows
+
+if TYPE_CHECKING:
+    from streamsketch._sketch import Sketch
+
+# A sample is suspect where a known squared norm lies this many standard errors above its own.
+_SUSPECT = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Product(Result):
+    """An unbiased estimate `matrix` of a product, and `error`, its expected Frobenius error.
+
+    `error` is a root mean square over seeds, and 0 if `exact`.
+    """
+
+    matrix: Array
+    error: float
+    exact: bool
+
+
+def product(
+    sketch: "Sketch",
+    left: Keys,
+    right: Keys | None = None,
+    *,
+    method: Literal["sketch", "sample"] = "sketch",
+) -> Product:
+    """A[:, left]ᵀ · A[:, right], of the uncentred data.
+
+    Parameters
+    ----------
+    left, right : name or position, or a list of them
+        By default `right` is `left`.
+    method : "sketch" or "sample"
+        "sketch" is exact if the sketch is; otherwise its `error` errs on the high side where a
+        few rows dominate. "sample" sums over the kept rows, and needs a `sample_size`.
+
+    Examples
+    --------
+    >>> import numpy as np, streamsketch as ss
+    >>> sketch = ss.Sketch().update(np.array([[1.0, 2.0], [3.0, 4.0]]))
+    >>> ss.finalize.product(sketch, "x0", ["x0", "x1"]).matrix.round(6).tolist()
+    [[10.0, 14.0]]
+    """
+    one_of("method", method, ("sketch", "sample"))
+    proxy = Proxy.of(sketch)
+    first = proxy.layout.indices(left)
+    second = first if right is None else proxy.layout.indices(right)
+    if not (first and second):
+        raise SketchError(f"{'right' if first else 'left'} is empty. Name at least one column.")
+    if 16 * len(first) * len(second) > state_limit():
+        raise SketchError(
+            f"A product of {len(first):,} × {len(second):,} is too large for this machine's "
+            "memory. Name fewer columns in left or right."
+        )
+    return (_sketched if method == "sketch" else _sampled)(proxy, first, second)
+
+
+def _sketched(proxy: Proxy, left: list[int], right: list[int]) -> Product:
+    _columns.require_embedding(proxy, "A product")
+    (K, F), (L, G) = (_columns.rows(proxy, side, center=False) for side in (left, right))
+    if proxy.exact:
+        return Product(K.T @ L, 0.0, True)
+    estimate, size = F.T @ G, proxy.embedding_size
+    # The squared error is (‖E₁‖²‖E₂‖² + ‖E₁ᵀE₂‖²)/m, and the estimate's square includes it.
+    scale = float(np.linalg.norm(F) * np.linalg.norm(G))
+    aligned = max(np.linalg.norm(estimate / (scale or 1.0)) ** 2 - 1 / size, 0)
+    return Product(K.T @ L + estimate, scale * float(np.sqrt((1 + aligned) / size)), False)
+
+
+def _sampled(proxy: Proxy, left: list[int], right: list[int]) -> Product:
+    kept = kept_rows(proxy, 'A product with method="sample"')
+    first, second = kept.values[:, left] * kept.weights[:, None], kept.values[:, right]
+    # Each row's term has its own variance, and those of two rows are uncorrelated.
+    spreads = np.sqrt((1 - kept.probabilities) * squares(first.T)) * np.sqrt(squares(second.T))
+    exact = bool(np.all(kept.probabilities == 1)) and len(kept.values) == proxy.n_rows
+    if not exact:
+        _warn_of_missed_rows(proxy, kept, sorted({*left, *right}))
+    return Product(first.T @ second, float(np.hypot.reduce(spreads, initial=0)), exact)
+
+
+def _warn_of_missed_rows(proxy: Proxy, kept: KeptRows, used: list[int]) -> None:
+    true = proxy.moments.norms_squared(False)[used]
+    shares = kept.values[:, used] ** 2 * kept.weights[:, None] / np.where(true > 0, true, 1)
+    spread = np.sqrt((1 - kept.probabilities) @ shares**2)
+    missed = (true > 0) & (1 - shares.sum(axis=0) > np.maximum(_SUSPECT * spread, 0.1))
+    if missed.any():
+        names = [proxy.columns[used[index]] for index in np.flatnonzero(missed)]
+        warn(
+            f"The sample lacks the rows that carry much of {listing(names)}, so the product is "
+            'further off than its error says. Use method="sketch", or sketch again with '
+            'sample_by="leverage" and a larger sample_size.'
+        )
