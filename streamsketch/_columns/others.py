@@ -1,5 +1,6 @@
 """The input columns that a sketch does not use, which travel with the rows that it samples."""
 
+import contextlib
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -54,16 +55,16 @@ def taken(table: pa.Table | None, rows: Array) -> pa.Table | None:
 
 def _taken(column: pa.ChunkedArray, rows: Array) -> pa.Array:
     kind = _plain(column.type)
-    try:
-        picked = column.take(rows)
-        picked = picked if kind == column.type else picked.cast(kind)
-        return pa.concat_arrays(picked.chunks) if len(rows) else pa.nulls(0, kind)
-    except pa.ArrowException:  # Arrow has no kernel for some types.
-        pass
-    try:
-        return column.cast(kind).take(rows).combine_chunks()
-    except pa.ArrowException:
-        items = [column[row].as_py() for row in rows.tolist()]
+    if not len(rows):
+        return pa.nulls(0, kind)
+    # Arrow casts list views to corrupt lists, and has no kernel at all for some other types.
+    if "list_view<" not in str(column.type):
+        with contextlib.suppress(pa.ArrowException):
+            picked = column.take(rows)
+            return pa.concat_arrays((picked if kind == column.type else picked.cast(kind)).chunks)
+        with contextlib.suppress(pa.ArrowException):
+            return column.cast(kind).take(rows).combine_chunks()
+    items = [column[row].as_py() for row in rows.tolist()]
     try:
         return pa.array(items, kind)
     except (pa.ArrowException, TypeError, ValueError):

@@ -76,7 +76,9 @@ class RowSample(Part):
         return cls.of(rows, scores, design)
 
     def at(self, rows: Array) -> "RowSample":
-        numbers = {name: getattr(self, name)[rows] for name in ("values", *_PER_ROW)}
+        numbers: dict[str, Any] = {
+            name: getattr(self, name)[rows] for name in ("values", *_PER_ROW)
+        }
         addresses = _pruned(self.addresses[rows])
         return replace(self, **numbers, addresses=addresses, others=taken(self.others, rows))
 

@@ -110,7 +110,7 @@ def test_other_columns_of_any_type_survive_merging_and_saving(kind):
 
 @pytest.mark.parametrize("kind", ["union", "uuid", "struct of views", "map"])
 def test_a_batch_may_lack_a_column_of_any_type(kind):
-    sketch = ss.Sketch(columns=["x"], sample_size=9).update({"x": 1.0})
+    sketch = ss.Sketch(source="s", columns=["x"], sample_size=9).update({"x": 1.0})
     sketch = revived(sketch).update(pa.table({"other": TYPES[kind], "x": [1.0, 2.0, 3.0]}))
     assert finalize.sample(sketch)["other"].to_pylist() == [None, *TYPES[kind].to_pylist()]
 
