@@ -1,16 +1,20 @@
 """The uniform numbers behind priority sampling. Their streams are part of the file format."""
 
-from numba import int64, uint64
+from numba import int64, njit, uint64
 
-from streamsketch._kernels.compile import helper, kernel
+from streamsketch._kernels.compile import kernel
 from streamsketch._kernels.philox import philox
 from streamsketch._types import Array
 
+# A call in the loop over columns would keep it from being vectorised.
+_inlined = njit(inline="always")
+_philox = _inlined(philox.py_func)
 
-@helper
+
+@_inlined
 def _uniform(key: int, counter: int, place: int) -> float:
     """52 random bits, strictly between 0 and 1."""
-    words = philox(key, counter, place, 0)
+    words = _philox(key, counter, place, 0)
     return (int64((words[0] << uint64(20)) | (words[1] >> uint64(12))) + 0.5) * 2.0**-52  # type: ignore[no-any-return]
 
 
