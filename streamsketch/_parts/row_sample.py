@@ -83,7 +83,7 @@ class RowSample(Part):
         return replace(self, **numbers, addresses=addresses, others=taken(self.others, rows))
 
     def _joined(self, other: "RowSample") -> Self:
-        numbers = {
+        numbers: dict[str, Any] = {
             name: np.concatenate([getattr(self, name), getattr(other, name)])
             for name in ("values", *_PER_ROW)
         }
