@@ -8,7 +8,7 @@ from streamsketch._kernels.simd import accumulate, address_of, load_eight, point
 from streamsketch._kernels.tiles import pack
 from streamsketch._types import Array
 
-BLOCK_ROWS = 256
+BLOCK_ROWS = 512
 # Lines that share each load of the vector.
 GROUP = 4
 # Rows shorter than this are transposed, so that vectors run down the columns.
@@ -133,7 +133,7 @@ def dense_normal(
                 for j in range(0, width, GROUP):
                     _combine(table, j, width, rows, vector, image, True)
                 for j in range(0, width, GROUP):
-                    _dots(table, j, width, rows, image, out, lanes, True)
+                    _dots(table, j, width, rows, image, out, lanes, False)
         for k in range(n_vectors):
             total, error = sums[k], lost[k]
             for j in range(width):

@@ -55,6 +55,16 @@ def test_at_condition_1e10_it_is_as_accurate_as_lapack(residual, form):
     assert ours < 10 * theirs
 
 
+@pytest.mark.parametrize("width", [60, 5000])
+@pytest.mark.parametrize("condition", [1e10, 1e13])
+def test_an_ill_conditioned_wide_problem_is_solved_to_rounding(rng, width, condition):
+    A = planted(width, 25, condition, 0)[0].T
+    for b in (rng.standard_normal(25), A @ rng.standard_normal(width)):
+        x, theirs = ss.lstsq(A, b).x, scipy.linalg.lstsq(A, b)[0]
+        assert norm(A @ x - b) < 4 * EPS * norm(x)
+        assert norm(x - theirs) < 10 * EPS * condition * norm(theirs)
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("sides", [(), (1,), (3,)])
 def test_any_shape_gets_lapacks_answer(rng, shape, sides):

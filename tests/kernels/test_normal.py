@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from streamsketch._drivers._lstsq.tall import DenseTall, SparseTall
+from streamsketch._kernels.normal import BLOCK_ROWS
 
 
 def check_against_numpy(tall, A, rng, count):
@@ -15,7 +16,7 @@ def check_against_numpy(tall, A, rng, count):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.uint8])
-@pytest.mark.parametrize("shape", [(1, 1), (7, 3), (256, 32), (261, 31), (1030, 45), (4001, 70)])
+@pytest.mark.parametrize("shape", [(1, 1), (7, 3), (512, 32), (517, 31), (1030, 45), (4001, 70)])
 @pytest.mark.parametrize("count", [1, 3])
 def test_the_fused_product_equals_numpys_two(as_block, numbers, rng, dtype, shape, count):
     A = numbers(shape, dtype)
@@ -35,7 +36,7 @@ def test_the_sparse_product_equals_numpys_two(rng):
 
 
 def test_sums_over_rows_keep_what_plain_addition_would_round_away(as_block):
-    A, image = np.ones((768, 1)), np.zeros((1, 768))
-    image[0, ::256] = 1e20, 1, -1e20
+    A, image = np.ones((3 * BLOCK_ROWS, 1)), np.zeros((1, 3 * BLOCK_ROWS))
+    image[0, ::BLOCK_ROWS] = 1e20, 1, -1e20
     for tall in (DenseTall([as_block(A)]), SparseTall(sparse.csr_array(A))):
         assert tall.normal(np.zeros((1, 1)), image) == 1

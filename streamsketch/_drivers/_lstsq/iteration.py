@@ -74,18 +74,24 @@ class Solver:
             if finished.all():
                 return x, norms(residual)
             gradient[finished] = 0
-            change = self._correction(gradient, lambda _, goal=goal: goal)  # type: ignore[misc]
-            y += change
-            residual, previous = targets - self.tall.normal(change, x), size
+            y += self._correction(gradient, lambda _, goal=goal: goal, x)  # type: ignore[misc]
+            residual, previous = targets - self.tall.normal(np.zeros(y.shape), x), size
         raise self._failure()
 
-    def _correction(self, gradient: Array, goal: Callable[[Array], Array]) -> Array:
-        """Solve Pᵀ(AᵀA + ridge)P·z = gradient, to `goal(Pz)` or to rounding, and return Pz."""
+    def _correction(
+        self, gradient: Array, goal: Callable[[Array], Array], image: Array | None = None
+    ) -> Array:
+        """Solve Pᵀ(AᵀA + ridge)P·z = gradient, to `goal(Pz)` or to rounding, and return Pz.
+
+        A·Pz is added to `image` a step at a time. Later steps then correct each product's
+        rounding, which one product at the end would leave in the residual.
+        """
         P = self.preconditioner.matrix
         change, direction = np.zeros((len(gradient), len(P))), gradient.copy()
         size = norms(gradient)
         # Below this, the recurrence no longer tracks the true gradient.
         drift = size * min(0.01, EPS * self.preconditioner.growth / math.sqrt(len(P)))
+        drift *= image is None
         active = np.arange(len(gradient))
         while len(active := active[~(size <= np.maximum(drift, goal(change)))[active]]):
             if self.steps >= MOST_STEPS or not np.isfinite(size).all():
@@ -97,6 +103,8 @@ class Solver:
             stretch = np.hypot(norms(images), math.sqrt(self.ridge) * norms(step))
             length = (size[active] / stretch)[:, None] ** 2
             change[active] += length * step
+            if image is not None:
+                image[active] += length * images
             gradient[active] -= length * pulled
             reduced = norms(gradient[active])
             direction[active] *= (reduced / size[active])[:, None] ** 2
@@ -107,5 +115,5 @@ class Solver:
     def _failure(self) -> SketchError:
         return SketchError(
             f"lstsq did not converge in {self.steps} steps. Try another seed. If A is close to "
-            "singular, set ridge or a larger tol; if its numbers are near 1e±300, rescale it."
+            "singular, or its numbers span a vast range, scale its columns alike or raise ridge."
         )
