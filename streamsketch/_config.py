@@ -107,6 +107,7 @@ class Options:
         clashes = {
             "exact=True": self.exact,
             "keep_q=True": self.keep_q,
+            f"operator={self.operator!r}": self.operator != OPERATORS[0],
             "range_size=0": self.range_size == 0,
             f"embedding_size={self.embedding_size}": self.embedding_size,
             'a sample with sample_by="leverage"': self.sample_size and self.sample_by == "leverage",
@@ -116,7 +117,7 @@ class Options:
     def is_adaptive(self, width: int) -> bool:
         if self.adaptive is not None:
             return self.adaptive
-        needs_fixed = self._against_adaptive() or self.sample_size or self.operator != OPERATORS[0]
+        needs_fixed = self._against_adaptive() or self.sample_size
         return width > _ADAPTIVE_WIDTH and not needs_fixed
 
 

@@ -149,7 +149,7 @@ class State:
             return
         if self.design is None:
             self.design = replace(other.design, options=self.options)
-        elif other.summary is not None:
+        elif not other.is_short:
             self._share_basis(other.design.basis, order)
         summary, stage, counts = other.summary, other.stage, other.missing_counts
         if order is not None:
@@ -167,14 +167,14 @@ class State:
             self.put(rows, workers)
 
     def _share_basis(self, basis: Array | None, order: Array | None) -> None:
-        """Folded rows can only be joined under one Ω. Staged rows have not met any yet."""
+        """Rows can only be joined under one Ω. Those of short data have not met any yet."""
         ours = self.fixed.basis
         basis = basis if basis is None or order is None else basis[order]
         if ours is basis or (
             ours is not None and basis is not None and np.array_equal(ours, basis)
         ):
             return
-        if self.summary is not None:
+        if not self.is_short:
             raise MergeError(
                 "The sketches differ in Ω, which passes above 1 fits to the data that it reads. "
                 "Give one ingest all the data, or build both with adaptive=True or passes=1."

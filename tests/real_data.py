@@ -31,6 +31,12 @@ def fashion_mnist() -> np.ndarray:
     return np.frombuffer(pixels, np.uint8).reshape(-1, 784)
 
 
+def fashion_labels() -> np.ndarray:
+    """The class of each image, from 0 to 9, as Zalando labelled them."""
+    paths = [FASHION_MNIST / f"{part}-labels-idx1-ubyte.gz" for part in ("train", "t10k")]
+    return np.frombuffer(b"".join(gzip.decompress(p.read_bytes())[8:] for p in paths), np.uint8)
+
+
 @cache
 def flights() -> pa.Table:
     """New York's flights of 2013 (Wickham's nycflights13): 336,776 × 19, with nulls and strings."""
