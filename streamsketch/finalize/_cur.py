@@ -119,4 +119,4 @@ def _spanning_rows(units: Array, target: Array, count: int) -> list[int]:
         overlaps -= np.outer(shares, overlaps[best])
         residual -= np.outer(shares, residual[best])
         residual[best] = 0
-    return padded(chosen, ~units.any(axis=1), count)
+    return padded(chosen, squares(units.T) == 0, count)

@@ -47,7 +47,7 @@ def greedy_columns(matrix: Array, count: int, noise: Array) -> list[int]:
         unit, overlap = units[:, best], overlaps[:, best]
         products -= np.outer(unit @ summary, overlap)
         residual = linalg.blas.dger(-1.0, unit, overlap, a=residual, overwrite_a=True)
-    return padded(chosen, ~matrix.any(axis=0), count)
+    return padded(chosen, np.count_nonzero(matrix, axis=0) == 0, count)
 
 
 def padded(chosen: list[int], empty: Array, count: int) -> list[int]:

@@ -17,6 +17,8 @@ from streamsketch.finalize._uncertainty import Uncertainty, spent
 _SHORTFALL = 3
 # With fewer rows than this, the embedding is too rough to check a sample against.
 _TRUSTED_EMBEDDING = 256
+# In standard errors: how far the mean residual of all rows may be from that of the sample.
+_MOST_DRIFT = 5
 
 
 def solve_on_sample(
@@ -47,6 +49,8 @@ def solve_on_sample(
     if not exact:
         whole, covers = _all_rows(proxy, used + targets, intercept)
         missed = _missed(proxy, X, whole[:, : len(used)], used, intercept)
+        if intercept and not missed.any():
+            missed[:] = _is_off_centre(proxy, kept, used + targets, coef, scatter)
         if covers:
             seen = squares(whole[:, len(used) :] - whole[:, : len(used)] @ coef)
             # A residual that is larger on all rows than the sample expects widens the errors.
@@ -114,6 +118,23 @@ def _missed(proxy: Proxy, X: Array, whole: Array, used: list[int], center: bool)
         parts = np.abs(directions @ Vt[lengths < shortest].T) * norms[:, None]
         missed |= (parts > 0.1 * parts.max(axis=0)).any(axis=1)
     return missed
+
+
+def _is_off_centre(
+    proxy: Proxy, kept: KeptRows, columns: list[int], coef: Array, scatter: Array
+) -> bool:
+    """Whether the sample's fit passes too far from the mean of all rows.
+
+    A sample by norm never holds a row of zeros, though such rows pull on an intercept.
+    """
+    to_residual = np.vstack([-coef, np.eye(coef.shape[1])])
+    centre = np.average(kept.values[:, columns], axis=0, weights=kept.weights)
+    drift = (proxy.moments.mean[columns] - centre) @ to_residual
+    spread = np.sqrt(kept.weights @ scatter) / kept.weights.sum()
+    rounding = _columns.noise(proxy, columns, center=False) @ np.abs(to_residual)
+    return bool(
+        np.any(np.abs(drift) > _MOST_DRIFT * (spread + rounding / proxy.moments.weight**0.5))
+    )
 
 
 def _warn_of_missed(names: list[str], kept: KeptRows) -> None:

@@ -75,3 +75,21 @@ def test_features_that_are_collinear_in_all_rows_are_reported_as_that():
 def test_too_small_a_sample_is_refused(size):
     with pytest.raises(SketchError, match="sample_size=1000"):
         finalize.regression(sketch_of(model(500), sample_size=size), 4, method="sample")
+
+
+def test_rows_of_zeros_that_a_norm_sample_cannot_hold_are_reported():
+    A = model(5000)
+    A[::5] = 0
+    with pytest.warns(SketchWarning, match="lacks the rows"):
+        fit = finalize.regression(
+            sketch_of(A, sample_size=1000, sample_by="norm"), 4, method="sample"
+        )
+    assert np.isnan(fit.stderr).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_perfect_fit_raises_no_alarm(dtype):
+    A = np.round(100 * model(5000))
+    A[:, 4] = A[:, :4] @ TRUTH + 1e5
+    fit = finalize.regression(sketch_of(A.astype(dtype), sample_size=100), 4, method="sample")
+    assert_allclose(fit.coef, TRUTH, atol=1e-9)
