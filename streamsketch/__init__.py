@@ -11,6 +11,9 @@ from streamsketch._errors import DataError, FormatError, MergeError, SketchError
 if _TYPE_CHECKING:
     from streamsketch import finalize
     from streamsketch._drivers.ingest import ingest
+    from streamsketch._drivers.lstsq import LeastSquares, lstsq
+    from streamsketch._drivers.matmul import matmul
+    from streamsketch._drivers.project import project
     from streamsketch._sketch import Sketch, load, merge
 
 __version__ = "0.1.0"
@@ -18,6 +21,7 @@ __version__ = "0.1.0"
 __all__ = [
     "DataError",
     "FormatError",
+    "LeastSquares",
     "MergeError",
     "Sketch",
     "SketchError",
@@ -25,7 +29,10 @@ __all__ = [
     "finalize",
     "ingest",
     "load",
+    "lstsq",
+    "matmul",
     "merge",
+    "project",
 ]
 
 # Loaded on first use, so that `streamsketch --help` does not wait for Numba.
@@ -34,6 +41,10 @@ _HOMES = {
     "ingest": "_drivers.ingest",
     "load": "_sketch",
     "merge": "_sketch",
+    "LeastSquares": "_drivers.lstsq",
+    "lstsq": "_drivers.lstsq",
+    "matmul": "_drivers.matmul",
+    "project": "_drivers.project",
 }
 
 if not _TYPE_CHECKING:

@@ -2,6 +2,6 @@
 
 from streamsketch._sources.file import File, Piece
 from streamsketch._sources.find import find_files, is_path_like
-from streamsketch._sources.reading import file_batches, read_pieces
+from streamsketch._sources.reading import read_pieces
 
-__all__ = ["File", "Piece", "file_batches", "find_files", "is_path_like", "read_pieces"]
+__all__ = ["File", "Piece", "find_files", "is_path_like", "read_pieces"]

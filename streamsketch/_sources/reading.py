@@ -4,13 +4,10 @@ import collections
 import contextlib
 from collections.abc import Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
 import pyarrow as pa
 
 from streamsketch._sources.file import Columns, Piece
-from streamsketch._sources.find import find_files
-from streamsketch._threads import worker_count
 
 
 class _Lane:
@@ -80,12 +77,3 @@ def read_pieces(
         for lane in lanes:
             with contextlib.suppress(OSError):
                 lane.batches.close()
-
-
-def file_batches(data: Any, columns: Columns, width: int) -> Generator[pa.RecordBatch, None, None]:
-    """The rows of all the files that `data` stands for, given roughly how many numbers each has."""
-    pieces = (piece for file in find_files(data) for piece in file.pieces())
-    batch_rows = max(256, min(2**16, 2**23 // width))
-    with contextlib.closing(read_pieces(pieces, columns, batch_rows, worker_count())) as reader:
-        for _, _, batch in reader:
-            yield batch

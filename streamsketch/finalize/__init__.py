@@ -5,26 +5,36 @@ updates it.
 """
 
 from streamsketch.finalize._covariance import covariance
+from streamsketch.finalize._cur import CUR, cur
 from streamsketch.finalize._cx import CX, cx
 from streamsketch.finalize._leverage import Leverage, leverage
+from streamsketch.finalize._product import Product, product
 from streamsketch.finalize._qb import QB, qb
 from streamsketch.finalize._regression import Regression, regression
+from streamsketch.finalize._sample import sample
+from streamsketch.finalize._sparsify import sparsify
 from streamsketch.finalize._stats import stats
 from streamsketch.finalize._svd import PCA, SVD, pca, svd
 
 __all__ = [
+    "CUR",
     "CX",
     "PCA",
     "QB",
     "SVD",
     "Leverage",
+    "Product",
     "Regression",
     "covariance",
+    "cur",
     "cx",
     "leverage",
     "pca",
+    "product",
     "qb",
     "regression",
+    "sample",
+    "sparsify",
     "stats",
     "svd",
 ]

@@ -39,8 +39,8 @@ def sample(sketch: "Sketch") -> pa.Table:
     pyarrow.Table
         The input columns that the sketch does not use, such as ids and names; its own columns, as
         float64; and `_weight`, `_source` and `_offset`. A sum over these rows, each times its
-        `_weight`, is an unbiased estimate of that sum over all rows. A name that is taken gets a
-        trailing underscore.
+        `_weight`, is an unbiased estimate of that sum over all rows, but for rows of zeros, which
+        a sample by norm never keeps. A name that is taken gets a trailing underscore.
 
     Examples
     --------
