@@ -14,6 +14,7 @@ if _TYPE_CHECKING:
     from streamsketch._drivers.lstsq import LeastSquares, lstsq
     from streamsketch._drivers.matmul import matmul
     from streamsketch._drivers.project import project
+    from streamsketch._drivers.window import Window
     from streamsketch._sketch import Sketch, load, merge
 
 __version__ = "0.1.0"
@@ -26,6 +27,7 @@ __all__ = [
     "Sketch",
     "SketchError",
     "SketchWarning",
+    "Window",
     "finalize",
     "ingest",
     "load",
@@ -38,6 +40,7 @@ __all__ = [
 # Loaded on first use, so that `streamsketch --help` does not wait for Numba.
 _HOMES = {
     "Sketch": "_sketch",
+    "Window": "_drivers.window",
     "ingest": "_drivers.ingest",
     "load": "_sketch",
     "merge": "_sketch",
@@ -50,8 +53,8 @@ _HOMES = {
 if not _TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name == "finalize":
-            return _import_module("streamsketch.finalize")
+        if name in ("engines", "finalize", "kafka"):
+            return _import_module(f"streamsketch.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'streamsketch' has no attribute {name!r}")
         value = globals()[name] = getattr(_import_module(f"streamsketch.{_HOMES[name]}"), name)

@@ -1,9 +1,12 @@
 """A sketch's options, checked once, and the sizes that they resolve to."""
 
+import datetime
+import math
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from streamsketch._errors import SketchError, suggestion
@@ -11,6 +14,7 @@ from streamsketch._errors import SketchError, suggestion
 MISSING_RULES = ("drop", "zero", "error")
 OPERATORS = ("sparse_sign", "countsketch", "gaussian", "rademacher", "srht")
 SAMPLE_RULES = ("leverage", "norm", "uniform")
+_SECONDS = {"": 1, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 
 # These constants decide what a stored state means, so they are part of the file format.
 _EXACT_WIDTH = 256
@@ -34,6 +38,27 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise SketchError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def duration(name: str, value: Any) -> float:
+    """Seconds, from a number, a timedelta, or text such as "90s" or "1.5h"."""
+    seconds = value
+    if isinstance(value, datetime.timedelta):
+        seconds = value.total_seconds()
+    elif type(value).__name__ == "timedelta64":
+        seconds = value / type(value)(1, "s")
+    elif isinstance(value, str) and (found := re.fullmatch(r"(\d*\.?\d+) ?([a-z]*)", value)):
+        seconds = float(found[1]) * _SECONDS.get(found[2], math.nan)
+    if (
+        isinstance(seconds, bool)
+        or not isinstance(seconds, Real)
+        or not 0 < float(seconds) < math.inf
+    ):
+        raise SketchError(
+            f'{name} must be a time above 0: seconds, a timedelta, or text such as "500ms", "30s", '
+            f'"15m", "2h" or "7d". It is {value!r}.'
+        )
+    return float(seconds)
 
 
 def _column_list(name: str, value: Any) -> tuple[str | int, ...]:
@@ -62,6 +87,7 @@ class Options:
     sample_size: int = 0
     sample_by: str = "leverage"
     entry_size: int = 0
+    half_life: float | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -81,6 +107,8 @@ class Options:
             if values[name] not in (True, False, known[name]):
                 raise SketchError(f"{name} must be True or False, not {values[name]!r}.")
             values[name] = None if values[name] is None else bool(values[name])
+        if values["half_life"] is not None:
+            values["half_life"] = duration("half_life", values["half_life"])
         if values["columns"] is not None:
             values["columns"] = _column_list("columns", values["columns"])
         excluded = values["exclude"]

@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from streamsketch._columns.batches import batches
-from streamsketch._errors import listing, warn
+from streamsketch._errors import DataError, listing, warn
 from streamsketch._progress import progress_bar
 from streamsketch._sources import File, Piece, find_files, is_path_like, read_pieces
+from streamsketch._times import as_seconds
+from streamsketch._window_writer import WindowWriter
 from streamsketch._writer import Writer
 
 _BATCH_NUMBERS = 2**25
@@ -22,18 +24,24 @@ def feed(writer: Writer, data: Any, source: str, progress: bool) -> None:
 
 
 def feed_batches(
-    writer: Writer,
+    writer: Writer | WindowWriter,
     data: Any,
     source: str,
     offset: int | None,
     advance: Callable[[int, float], None] | None = None,
+    time: Any = None,
 ) -> None:
-    seen = 0
+    seen, times = 0, None if time is None or isinstance(time, str) else as_seconds(time)
     for batch in batches(data):
-        writer.add(batch, source, None if offset is None else offset + seen, first_row=seen)
+        if times is not None:
+            time = times[seen : seen + len(batch)] if times.ndim else float(times)
+        at = None if offset is None else offset + seen
+        writer.add(batch, source, at, first_row=seen, time=time)
         seen += len(batch)
         if advance:
             advance(len(batch), 0.0)
+    if times is not None and times.ndim and len(times) != seen:
+        raise DataError(f"There are {len(times):,} times for {seen:,} rows. Give one a row.")
 
 
 def ledger_name(writer: Writer, file: File) -> str:

@@ -3,25 +3,26 @@
 import contextlib
 import dataclasses
 import os
-import secrets
-import threading
-import weakref
 from collections.abc import Iterable, Iterator, Sequence
+from datetime import timedelta
 from numbers import Real
 from typing import Any, Self
 
 from streamsketch import _storage
-from streamsketch._config import Options, whole_number
-from streamsketch._errors import FormatError, MergeError, SketchError
+from streamsketch._config import Options
+from streamsketch._errors import MergeError, SketchError
 from streamsketch._feed import feed, feed_batches
+from streamsketch._holder import Holder
 from streamsketch._ledger import MAX_OFFSET
+from streamsketch._remote import feed_remotely
 from streamsketch._row_queue import RowQueue
 from streamsketch._state import State
 from streamsketch._threads import worker_count
+from streamsketch._window_state import Held, rows_of
 from streamsketch._writer import Writer
 
 
-class Sketch:
+class Sketch(Holder):
     """A small, mergeable summary of the rows of a matrix A. `finalize` answers from it.
 
     Every method may be called from any thread.
@@ -57,6 +58,9 @@ class Sketch:
         Keep that many real rows, chosen by "leverage", squared "norm", or "uniform".
     entry_size
         Keep that many single entries, chosen by magnitude, for `finalize.sparsify`.
+    half_life
+        Halve a row's weight for each such time that it is older than the latest: seconds, a
+        `timedelta`, or text such as "15m". `update` then needs each row's `time`.
 
     Examples
     --------
@@ -67,6 +71,7 @@ class Sketch:
     """
 
     __module__ = "streamsketch"
+    _state: State
 
     def __init__(
         self,
@@ -86,28 +91,23 @@ class Sketch:
         sample_size: int = 0,
         sample_by: str = "leverage",
         entry_size: int = 0,
+        half_life: float | str | timedelta | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         self._start(State(Options.checked(**given)))
 
     def _start(self, state: State) -> None:
-        self._state = state
         self._queue: RowQueue | None = None
         self._settled: tuple[State, State] | None = None
-        self._enter_process()
-        _live.add(self)
-
-    def _enter_process(self) -> None:
-        self._lock = threading.RLock()
-        self._name = f"unnamed-{secrets.token_hex(12)}"
+        super()._start(state)
 
     @classmethod
-    def _of(cls, state: State) -> Self:
-        sketch = cls.__new__(cls)
-        sketch._start(state)
-        return sketch
+    def _opened(cls, held: Held) -> Self:
+        return cls._of(rows_of(held))
 
-    def update(self, data: Any, *, source: str | None = None, offset: int | None = None) -> Self:
+    def update(
+        self, data: Any, *, source: str | None = None, offset: int | None = None, time: Any = None
+    ) -> Self:
         """Add rows, and return this sketch. Data that is refused changes nothing.
 
         Parameters
@@ -118,32 +118,39 @@ class Sketch:
         source, offset
             These are rows `offset`, `offset + 1`, ... of `source`, and any that the sketch holds
             already are skipped. Without `offset` they follow that source's last row.
+        time
+            With a `half_life`: a column's name, one time for all rows, or one for each.
         """
-        if source is not None and not isinstance(source, str):
-            raise SketchError(f"source must be a string, not {source!r}.")
+        follows = offset is None and time is None
         with self._lock:
-            source = self._own_source() if source is None else source
+            source, offset = self._address(source, offset)
             queue = self._queue
-            if offset is None and queue is not None and queue.source == source and queue.take(data):
+            if follows and queue is not None and queue.source == source and queue.take(data):
                 return self
-            offset = None if offset is None else whole_number("offset", offset, 0)
             with self._writing() as writer:
-                feed_batches(writer, data, source, offset)
+                feed_batches(writer, data, source, offset, time=time)
             dtype, design = RowQueue.dtype_for(data), self._state.design
-            if offset is None and dtype is not None and design is not None:
+            if follows and dtype is not None and design is not None:
                 room = MAX_OFFSET - self._state.ledger.end(source)
                 samples = bool(design.options.sample_size)
                 self._queue = RowQueue(design.layout, source, dtype, room, keeps_others=samples)
         return self
 
-    def ingest(self, data: Any, *, workers: int | None = None, progress: bool = False) -> Self:
+    def ingest(
+        self, data: Any, *, workers: int | None = None, executor: Any = None, progress: bool = False
+    ) -> Self:
         """Add files, folders, globs, URIs, a dataset, or anything that `update` takes.
 
         Rows of files that the sketch holds already are skipped, with a warning. If any file is
-        refused, the sketch is unchanged. `workers` counts threads.
+        refused, the sketch is unchanged. `workers` counts threads. `executor` is a
+        `concurrent.futures.Executor` or a Dask client to hand the work to.
         """
         with self._writing(workers) as writer:
-            feed(writer, data, self._own_source(), progress)
+            source, _ = self._address()
+            if executor is None:
+                feed(writer, data, source, progress)
+            else:
+                feed_remotely(writer, data, source, executor, workers, progress)
         return self
 
     def merge(self, other: "Sketch") -> Self:
@@ -180,28 +187,6 @@ class Sketch:
             return self._state.n_rows + (self._queue.count if self._queue else 0)
 
     @property
-    def n_dropped(self) -> int:
-        """Rows dropped for null, NaN or infinite values."""
-        return self._state.n_dropped
-
-    @property
-    def n_replayed(self) -> int:
-        """Rows skipped because they were held already."""
-        return self._state.n_replayed
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        """Names of the d columns; empty before the first row."""
-        design = self._state.design
-        return design.layout.columns if design else ()
-
-    @property
-    def ignored_columns(self) -> tuple[str, ...]:
-        """Names of the input columns that were left out for their type."""
-        design = self._state.design
-        return design.layout.ignored if design else ()
-
-    @property
     def nbytes(self) -> int:
         """Size of the state, as `save` writes it."""
         return self._snapshot().nbytes
@@ -225,49 +210,18 @@ class Sketch:
             "ignored_columns": list(self.ignored_columns),
             "exact": state.is_short or state.fixed.plan.exact,
             "nbytes": state.nbytes,
+            "time": state.time,
             "options": {k: list(v) if isinstance(v, tuple) else v for k, v in options.items()},
         }
-
-    def copy(self) -> Self:
-        """An independent sketch of the same rows."""
-        return self._of(self._current())
-
-    def to_bytes(self) -> bytes:
-        """The contents of a sketch file."""
-        return bytes(_storage.encode(self._snapshot()))
-
-    @classmethod
-    def from_bytes(cls, data: bytes | bytearray | memoryview) -> Self:
-        """The inverse of `to_bytes`. Raises `FormatError` if `data` is damaged or too new."""
-        if isinstance(data, str | os.PathLike):
-            raise FormatError("from_bytes takes bytes. Open a file with streamsketch.load(path).")
-        return cls._of(_storage.decode(data))
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a sketch file. If that fails, any earlier file at `path` is left whole."""
-        _storage.write_atomically(path, _storage.encode(self._snapshot()))
-
-    def __copy__(self) -> Self:
-        return self.copy()
-
-    def __deepcopy__(self, memo: Any) -> Self:
-        return self.copy()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self).from_bytes, (self.to_bytes(),)
 
     def __repr__(self) -> str:
         rank = self._state.options.rank
         return f"<Sketch of {self.n_rows:,} rows × {len(self.columns):,} columns, rank={rank}>"
 
-    def _own_source(self) -> str:
-        given = self._state.options.source
-        return self._name if given is None else given
-
     def _drain(self, workers: int | None = None) -> None:
         if (queue := self._queue) is not None and queue.count:
             writer = Writer(self._state, worker_count(workers))
-            writer.add_values(queue.values(), queue.source, None)
+            writer.add_values(queue.values(), queue.source)
             self._state, self._queue = writer.state, None
         self._queue = self._settled = None
 
@@ -306,22 +260,13 @@ class Sketch:
         return known[1]
 
 
-_live: weakref.WeakSet[Sketch] = weakref.WeakSet()
-
-
-def _after_fork() -> None:
-    """A child needs its own random names, and locks that no vanished thread still holds."""
-    for sketch in _live:
-        sketch._enter_process()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
-
-
 def load(path: str | os.PathLike[str]) -> Sketch:
-    """Open a sketch file. Raises `FormatError` if it is damaged or from a newer release."""
-    return Sketch._of(_storage.read(path))
+    """Open a sketch file, or merge those in a folder, such as a Kafka checkpoint.
+
+    A saved `Window` gives the sketch of its rows. Raises `FormatError` if a file is damaged or
+    from a newer release.
+    """
+    return Sketch._opened(_storage.read(path))
 
 
 def merge(sketches: Iterable[Sketch]) -> Sketch:

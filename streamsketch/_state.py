@@ -24,6 +24,9 @@ _FREE_OPTIONS = {"source", "columns", "exclude"}
 # These matter only through the plan that they resolve to.
 _PLAN_OPTIONS = {"rank", "exact", "adaptive", "range_size", "embedding_size"}
 _MOST_STAGED_PIECES = 64
+_LAG = 8.0
+# Older rows count for nothing in any case, and a factor of zero would be divided by.
+_MOST_HALF_LIVES = 500.0
 
 
 @dataclass(eq=False)
@@ -40,6 +43,10 @@ class State:
     missing_counts: Array | None = None
     # Whether nothing else refers to the embedding, the one array too large to copy for each block.
     owns_embedding: bool = False
+    # With a half-life: the latest time seen, and the time at which a row's stored weight is 1.
+    # The second lags a little, so that not every batch has to rescale the whole state.
+    time: float | None = None
+    weight_time: float | None = None
 
     def fork(self) -> "State":
         fork = copy.copy(self)
@@ -120,11 +127,31 @@ class State:
 
     def settled(self) -> "State":
         """The same rows, either all in the summary or, for short data, all staged."""
-        if self.is_short or not self.stage:
+        unfinished = self.stage and not self.is_short
+        if not unfinished and self.weight_time == self.time:
             return self
         state = self.fork()
-        state.flush(worker_count())
+        if unfinished:
+            state.flush(worker_count())
+        if state.time is not None:
+            state.advance(state.time)
         return state
+
+    def advance(self, time: float, lag: float = 0.0) -> None:
+        """Move on to `time`, if later. The stored weights may stay `lag` half-lives behind."""
+        assert self.options.half_life is not None
+        self.time = time if self.time is None else max(self.time, time)
+        if self.weight_time is None:
+            self.weight_time = self.time
+        elif (half_lives := (self.time - self.weight_time) / self.options.half_life) > lag:
+            self.decay(2.0 ** -min(half_lives, _MOST_HALF_LIVES))
+            self.weight_time = self.time
+
+    def weights_at(self, times: Array) -> Array:
+        """The weights to store for rows of these times."""
+        self.advance(float(times.max()), _LAG)
+        assert self.weight_time is not None and self.options.half_life is not None
+        return np.exp2((times - self.weight_time) / self.options.half_life)
 
     def count_gaps(self, counts: Array | None) -> None:
         if counts is not None:
@@ -145,6 +172,10 @@ class State:
         self.ledger.absorb(other.ledger)
         self.n_dropped += other.n_dropped
         self.n_replayed += other.n_replayed
+        if other.time is not None:
+            self.advance(other.time)
+            other = other.fork()
+            other.advance(self.time or 0.0)
         if other.design is None:
             return
         if self.design is None:

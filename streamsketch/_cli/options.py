@@ -37,7 +37,7 @@ class _Shared:
     help: str
 
 
-# One line for each field of `Options`.
+# One line for each field of `Options`, but for `half_life`, which needs times.
 SKETCH_OPTIONS = {
     "rank": _Shared(int, "N", f"The largest rank you will ask for. Default: {Options.rank}."),
     "seed": _Shared(int, "N", f"Sketches that will merge share one. Default: {Options.seed}."),

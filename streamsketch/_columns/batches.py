@@ -28,6 +28,9 @@ class Matrix:
     def slice(self, offset: int, length: int) -> "Matrix":
         return replace(self, values=self.values[offset : offset + length])
 
+    def take(self, rows: Array) -> "Matrix":
+        return replace(self, values=self.values[rows])
+
 
 Batch: TypeAlias = pa.RecordBatch | Matrix
 

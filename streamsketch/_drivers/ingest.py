@@ -13,6 +13,7 @@ def ingest(
     *,
     passes: int = 1,
     workers: int | None = None,
+    executor: Any = None,
     progress: bool = False,
     **options: Any,
 ) -> Sketch:
@@ -28,6 +29,8 @@ def ingest(
         The result can be updated, but merges with another such sketch only under `adaptive`.
     workers
         Threads. By default, the CPUs that the process may use.
+    executor
+        A `concurrent.futures.Executor`, or a Dask client, to hand the work to.
     progress
         Draw a progress bar on standard error.
     **options
@@ -44,6 +47,6 @@ def ingest(
         check_repeatable(data, state.options)
 
     def read(start: State) -> Sketch:
-        return Sketch._of(start).ingest(data, workers=workers, progress=progress)
+        return Sketch._of(start).ingest(data, workers=workers, executor=executor, progress=progress)
 
     return refined(read(state), read, passes - 1)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from streamsketch._columns.dense import Dense
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.rows import Rows
 from streamsketch._config import Options, Plan, whole_number
-from streamsketch._errors import FormatError
 from streamsketch._ledger import Ledger
 from streamsketch._operators.addresses import Addresses
 from streamsketch._parts.design import Design
@@ -21,18 +19,14 @@ from streamsketch._state import State
 from streamsketch._storage import container
 from streamsketch._types import Array
 
-FORMAT_VERSION = 1
 _ROW_AXES = {"values": "nd", "addresses": "n", "weights": "n"}
 _OPTIONAL = {"rows.weights", "rows.addresses"}
 _INTEGERS = ("gaps.counts", "entries.rows", "entries.columns")
-_MALFORMED = (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError, OSError,
-              RecursionError, pa.ArrowException)  # fmt: skip
 
 
-def encode(state: State) -> memoryview:
-    """The file for a settled state."""
+def described(state: State) -> dict[str, Any]:
+    """What the steps of a window share: options, columns, sizes and the ledger."""
     header: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
         # Defaults are left out, so an option added later changes no file that does not use it.
         "options": {
             field.name: getattr(state.options, field.name)
@@ -40,15 +34,21 @@ def encode(state: State) -> memoryview:
             if getattr(state.options, field.name) != field.default
         },
         "ledger": state.ledger.to_json(),
-        "n_dropped": state.n_dropped,
         "n_replayed": state.n_replayed,
     }
-    sections: dict[str, dict[str, Any]] = {}
+    if state.time is not None:
+        header["time"] = state.time
     if state.design is not None:
         header["layout"] = state.design.layout.to_json()
         header["plan"] = dataclasses.asdict(state.design.plan)
-        if state.design.basis is not None:
-            sections["basis"] = {"omega": state.design.basis}
+    return header
+
+
+def contents(state: State, arrays: dict[str, Array], prefix: str = "") -> dict[str, Any]:
+    """The rest of a settled state. Its arrays go into `arrays`."""
+    sections: dict[str, dict[str, Any]] = {}
+    if state.design is not None and state.design.basis is not None:
+        sections["basis"] = {"omega": state.design.basis}
     if state.missing_counts is not None:
         sections["gaps"] = {"counts": state.missing_counts}
     if state.summary is not None:
@@ -60,12 +60,11 @@ def encode(state: State) -> memoryview:
         if rows.others is not None:
             sections["rows"]["others"] = rows.others
 
-    arrays: dict[str, Array] = {}
-    header["sections"] = {
-        name: {key: _flatten(f"{name}.{key}", value, arrays) for key, value in section.items()}
+    flattened = {
+        name: {key: _flatten(f"{prefix}{name}.{key}", v, arrays) for key, v in section.items()}
         for name, section in sections.items()
     }
-    return container.pack(header, arrays)
+    return {"n_dropped": state.n_dropped, "sections": flattened}
 
 
 def _flatten(name: str, value: Any, arrays: dict[str, Array]) -> Any:
@@ -81,12 +80,12 @@ def _flatten(name: str, value: Any, arrays: dict[str, Array]) -> Any:
     return value
 
 
-def _restore(name: str, value: Any, arrays: dict[str, Array]) -> Any:
+def _restore(name: str, value: Any, arrays: dict[str, Array], prefix: str) -> Any:
     if not isinstance(value, dict):
         if not (name in _OPTIONAL if value is None else 0 <= value < math.inf):
             raise ValueError(f"{name} is {value}")
         return value
-    array = arrays[name]
+    array = arrays[prefix + name]
     if value["kind"] == "addresses":
         names = tuple(map(str, value["sources"]))
         fits = array.dtype == np.int64 and array.shape[1:] == (3,) and np.all(array >= 0)
@@ -122,22 +121,38 @@ def _check_shapes(name: str, section: dict[str, Any], axes: dict[str, str], desi
         raise ValueError(f"{name}.others has the wrong shape or type")
 
 
-def _state_of(header: dict[str, Any], arrays: dict[str, Array]) -> State:
+def finite(name: str, value: Any) -> float:
+    if not isinstance(value, int | float) or not math.isfinite(value):
+        raise ValueError(f"{name} is {value}")
+    return float(value)
+
+
+def blank(header: dict[str, Any]) -> State:
+    """The inverse of `described`."""
     options = Options.checked(**header["options"])
     state = State(options, Ledger.from_json(header["ledger"]))
-    state.n_dropped = whole_number("n_dropped", header["n_dropped"], 0)
     state.n_replayed = whole_number("n_replayed", header["n_replayed"], 0)
-    sections = {
-        name: {key: _restore(f"{name}.{key}", value, arrays) for key, value in section.items()}
-        for name, section in header["sections"].items()
-    }
-    if "layout" not in header and not sections:
-        return state
+    if options.half_life is not None and "time" in header:
+        state.advance(finite("time", header["time"]))
+    if "layout" in header:
+        layout = Layout.from_json(header["layout"])
+        state.design = Design(options, layout, Plan.restored(header["plan"], layout.width))
+    return state
 
-    layout = Layout.from_json(header["layout"])
-    design = state.design = Design(
-        options, layout, Plan.restored(header["plan"], len(layout.columns))
-    )
+
+def filled(
+    state: State, saved: dict[str, Any], arrays: dict[str, Array], prefix: str = ""
+) -> State:
+    """The inverse of `contents`, given a blank state."""
+    state.n_dropped = whole_number("n_dropped", saved["n_dropped"], 0)
+    sections = {
+        name: {key: _restore(f"{name}.{key}", v, arrays, prefix) for key, v in section.items()}
+        for name, section in saved["sections"].items()
+    }
+    if (design := state.design) is None:
+        if sections:
+            raise ValueError("it has numbers but no columns")
+        return state
     if basis := sections.pop("basis", None):
         _check_shapes("basis", basis, {"omega": "dl"}, design)
         design = state.design = dataclasses.replace(design, basis=basis["omega"])
@@ -162,30 +177,3 @@ def _state_of(header: dict[str, Any], arrays: dict[str, Array]) -> State:
             part.check(design, n_rows)
         state.summary = Summary(**parts)
     return state
-
-
-def decode(data: bytes | bytearray | memoryview, what: str = "The data") -> State:
-    try:
-        header, arrays = container.unpack(memoryview(data).cast("B"), what)
-        version = whole_number("format_version", header["format_version"], 1)
-        if version > FORMAT_VERSION:
-            raise FormatError(
-                f"{what} has format version {version}, and this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade streamsketch."
-            )
-        return _state_of(header, arrays)
-    except FormatError:
-        raise
-    except _MALFORMED as error:
-        raise FormatError(
-            f"{what} is not a sketch that this release can open: {str(error).rstrip('.')}. "
-            "If a newer release wrote it, upgrade streamsketch."
-        ) from error
-
-
-def read(path: str | os.PathLike[str]) -> State:
-    with open(path, "rb") as file:
-        start = file.read(2048)
-        # A large data file given by mistake is refused without being read.
-        rest = file.read() if start.startswith(b"ARROW1") else b""
-    return decode(start + rest, os.fspath(path))

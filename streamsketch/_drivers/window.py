@@ -1,0 +1,115 @@
+"""`streamsketch.Window`."""
+
+import os
+from typing import Any, Self
+
+from streamsketch import _storage
+from streamsketch._config import Options
+from streamsketch._errors import FormatError, MergeError
+from streamsketch._feed import feed_batches
+from streamsketch._holder import Holder
+from streamsketch._sketch import Sketch
+from streamsketch._threads import worker_count
+from streamsketch._times import one_time
+from streamsketch._window_state import Held, WindowState
+from streamsketch._window_writer import WindowWriter
+
+
+class Window(Holder):
+    """The last `span` of a stream by event time, kept as a sketch for each `step`.
+
+    Steps start at multiples of `step`. The window is the step of the latest time seen, and those
+    before it that make up `span`. Every method may be called from any thread.
+
+    Parameters
+    ----------
+    span, step
+        Seconds, a `timedelta`, or text such as "15m". `span` is a whole number of steps.
+    **options
+        Those of `Sketch`.
+
+    Examples
+    --------
+    >>> import streamsketch as ss
+    >>> window = ss.Window("1h", "10m")
+    >>> window.update([{"t": 0, "x": 1.0}, {"t": 4000, "x": 2.0}], time="t").sketch()
+    <Sketch of 1 rows × 1 columns, rank=20>
+    """
+
+    __module__ = "streamsketch"
+    _state: WindowState
+
+    def __init__(self, span: Any, step: Any, **options: Any) -> None:
+        self._start(WindowState.checked(span, step, Options.checked(**options)))
+
+    def update(
+        self, data: Any, *, time: Any, source: str | None = None, offset: int | None = None
+    ) -> Self:
+        """Add rows as `Sketch.update` does, and return this window.
+
+        `time` is a column's name, one time for all rows, or one for each: seconds or datetimes.
+        Rows may come in any order, but those from before the window are left out and counted.
+        """
+        source, offset = self._address(source, offset)
+        with self._lock:
+            writer = WindowWriter(self._state, worker_count())
+            feed_batches(writer, data, source, offset, time=time)
+            self._state = writer.finish()
+        return self
+
+    def advance(self, time: Any) -> Self:
+        """Move the window on to `time`, for a stream that has gone quiet. Returns this window."""
+        seconds = one_time(time)
+        with self._lock:
+            state = self._state.fork()
+            state.advance(seconds)
+            self._state = state
+        return self
+
+    def sketch(self) -> Sketch:
+        """A new sketch of the rows in the window."""
+        return Sketch._of(self._state.total())
+
+    def merge(self, other: "Window") -> Self:
+        """Add `other`'s rows, move on to the later of the two times, and return this window."""
+        if not isinstance(other, Window):
+            raise MergeError(f"Only a Window merges into a Window, not {type(other).__name__}.")
+        with self._lock:
+            state = self._state.fork()
+            state.absorb(other._state)
+            self._state = state
+        return self
+
+    @property
+    def span(self) -> float:
+        """In seconds."""
+        return self._state.span
+
+    @property
+    def step(self) -> float:
+        """In seconds."""
+        return self._state.step
+
+    @property
+    def n_rows(self) -> int:
+        """Rows in the window."""
+        return self._state.n_rows
+
+    @property
+    def n_late(self) -> int:
+        """Rows left out because their step had gone when they came."""
+        return self._state.n_late
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Open a saved window, or merge those in a folder. `streamsketch.load` gives its sketch."""
+        return cls._opened(_storage.read(path))
+
+    @classmethod
+    def _opened(cls, held: Held) -> Self:
+        if not isinstance(held, WindowState):
+            raise FormatError("This is a sketch, not a window. Open it with streamsketch.load.")
+        return cls._of(held)
+
+    def __repr__(self) -> str:
+        return f"<Window of {self.n_rows:,} rows, span={self.span:g}, step={self.step:g}>"
