@@ -43,6 +43,8 @@ def one_time(time: Any) -> float:
 
 def as_seconds(time: Any) -> Array:
     """Numbers, dates, datetimes or ISO 8601 text as float64, with NaN for null: 0-D for one."""
+    if time is None:
+        raise DataError("A time is a column's name, seconds or a datetime, not None.")
     single = isinstance(time, Real | datetime.date | np.generic | pa.Scalar | str)
     try:
         column = np.atleast_1d(time) if isinstance(time, np.generic) else [time] if single else time
