@@ -1,0 +1,137 @@
+"""What every format gives, and the ways of getting there that they share."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from streamsketch._columns.batches import Batch, Matrix, batches
+from streamsketch._errors import DataError
+from streamsketch._types import Array
+
+# A batch, and for each of its rows the index of the message that it came from.
+Located: TypeAlias = tuple[Batch, Array]
+# Gives the rows of all these messages, and how many each has, or raises.
+Convert: TypeAlias = Callable[[Sequence[Any]], tuple[Batch, Any]]
+
+_REFUSALS = (pa.ArrowException, ValueError, TypeError, OverflowError)
+# Larger batches gain less from being joined than the copy costs.
+_SMALL_NUMBERS = 2**16
+_LONGEST_REASON = 300
+
+
+@dataclass
+class Decoded:
+    """Rows in the order of their messages, all of one message's in one batch; and the bad ones."""
+
+    batches: list[Located] = field(default_factory=list)
+    failures: list[tuple[int, str]] = field(default_factory=list)
+
+    def fail(self, index: int, error: Exception) -> None:
+        reason = str(error) if isinstance(error, DataError) else f"{type(error).__name__}: {error}"
+        self.failures.append((int(index), reason[:_LONGEST_REASON]))
+
+    def add(self, items: Sequence[Any], indices: Any, convert: Convert) -> None:
+        """Convert the messages together, or else by halves, so that only one alone can fail."""
+        try:
+            batch, counts = convert(items)
+        except MemoryError:
+            raise
+        except _REFUSALS as error:
+            if len(items) == 1:
+                self.fail(indices[0], error)
+                return
+        else:
+            if len(batch):
+                self.batches.append((batch, np.repeat(np.asarray(indices, np.int64), counts)))
+            return
+        half = len(items) // 2
+        self.add(items[:half], indices[:half], convert)
+        self.add(items[half:], indices[half:], convert)
+
+    def tidied(self) -> "Decoded":
+        """With small neighbours of one shape joined, since a sketch pays for each batch."""
+        return Decoded(list(_joined_neighbours(self.batches)), sorted(self.failures))
+
+
+def one_by_one(read: Callable[[bytes], Any], messages: list[bytes]) -> Decoded:
+    """Decode with a function of one message, which gives rows in any form, or None."""
+    decoded = Decoded()
+    entries: list[tuple[Any, int]] = []
+    for index, message in enumerate(messages):
+        try:
+            rows = read(message)
+            if isinstance(rows, Mapping):
+                rows = [rows]
+            # Copied, since the function may fill the same dict or array for the next message.
+            if isinstance(rows, list) and all(isinstance(row, Mapping) for row in rows):
+                entries.append((list(map(dict, rows)), index))
+            elif rows is not None and (found := [_own(b) for b in batches(rows) if len(b)]):
+                entries.append((_joined(found), index))
+        except (MemoryError, ImportError, Unavailable):
+            raise
+        except Exception as error:
+            decoded.fail(index, error)
+    for are_records, run in itertools.groupby(entries, lambda entry: isinstance(entry[0], list)):
+        if are_records:
+            items, indices = zip(*run, strict=True)
+            decoded.add(items, indices, _from_records)
+        else:
+            decoded.batches += [(b, np.full(len(b), index, np.int64)) for b, index in run]
+    return decoded.tidied()
+
+
+class Unavailable(ConnectionError):
+    """Something that decoding needs is out of reach, which is no fault of the message."""
+
+
+def _from_records(messages: Sequence[list[dict[Any, Any]]]) -> tuple[Batch, Any]:
+    rows = list(itertools.chain.from_iterable(messages))
+    if not all(rows):
+        raise DataError("A row has no fields.")
+    try:
+        batch = pa.RecordBatch.from_struct_array(pa.array(rows))
+    except _REFUSALS:
+        # The lenient way turns a mixed column into text, which must not spread to other messages.
+        if len(messages) > 1:
+            raise
+        batch = next(batches(rows))
+    return batch, list(map(len, messages))
+
+
+def _own(batch: Batch) -> Batch:
+    return Matrix(np.array(batch.values), batch.names) if isinstance(batch, Matrix) else batch
+
+
+def _shape(batch: Batch) -> tuple[Any, ...]:
+    if isinstance(batch, Matrix):
+        return Matrix, batch.values.shape[1], batch.names
+    return pa.RecordBatch, batch.num_columns, batch.schema
+
+
+def _joined(pieces: Sequence[Any]) -> Batch:
+    first = pieces[0]
+    if len(pieces) == 1:
+        return first
+    if any(_shape(piece) != _shape(first) for piece in pieces):
+        raise DataError("The message's batches differ in their columns.")
+    if isinstance(first, Matrix):
+        return Matrix(np.concatenate([piece.values for piece in pieces]), first.names)
+    (batch,) = pa.Table.from_batches(pieces).combine_chunks().to_batches()
+    return batch
+
+
+def _joined_neighbours(located: list[Located]) -> Iterator[Located]:
+    def kind(entry: Located) -> Any:
+        shape = _shape(entry[0])
+        return shape if len(entry[0]) * shape[1] < _SMALL_NUMBERS else object()
+
+    for _, group in itertools.groupby(located, kind):
+        run = list(group)
+        try:
+            yield _joined([batch for batch, _ in run]), np.concatenate([at for _, at in run])
+        except _REFUSALS:  # Such as dictionaries whose union outgrows their index type.
+            yield from run

@@ -1,0 +1,44 @@
+"""From the name of a format to the function that decodes a list of messages."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import pyarrow as pa
+
+from streamsketch._errors import SketchError, suggestion
+from streamsketch.kafka._avro import AvroDecoder
+from streamsketch.kafka._decoded import Decoded, one_by_one
+from streamsketch.kafka._json import decode_json
+
+__all__ = ["Decoded", "decoder_for"]
+
+_FORMATS = ("json", "arrow", "avro")
+
+
+def decoder_for(
+    format: str | Callable[[bytes], Any], *, schema: Any = None, schema_registry: Any = None
+) -> Callable[[list[bytes]], Decoded]:
+    """A decoder that lists bad messages, and raises only where a message is not to blame."""
+    if not callable(format) and format not in _FORMATS:
+        raise SketchError(f"There is no format {format!r}. {suggestion(str(format), _FORMATS)}")
+    if format == "avro":
+        return AvroDecoder(schema, schema_registry)
+    if schema is not None or schema_registry is not None:
+        raise SketchError('A schema or a schema registry goes with format="avro" only.')
+    if format == "json":
+        return decode_json
+    return functools.partial(one_by_one, format if callable(format) else _read_arrow)
+
+
+def _read_arrow(message: bytes) -> pa.Table:
+    source = pa.BufferReader(message)
+    if message.startswith(b"ARROW1"):
+        table = pa.ipc.open_file(source).read_all()
+    else:
+        table = pa.ipc.open_stream(source).read_all()
+        while source.tell() < len(message):
+            table = pa.concat_tables([table, pa.ipc.open_stream(source).read_all()])
+    # The kernels read buffers in place, and trust their lengths and offsets.
+    table.validate(full=True)
+    return table
