@@ -17,7 +17,7 @@ Located: TypeAlias = tuple[Batch, Array]
 # Gives the rows of all these messages, and how many each has, or raises.
 Convert: TypeAlias = Callable[[Sequence[Any]], tuple[Batch, Any]]
 
-_REFUSALS = (pa.ArrowException, ValueError, TypeError, OverflowError)
+_REFUSALS = (pa.ArrowException, ValueError, TypeError, OverflowError, RecursionError)
 # Larger batches gain less from being joined than the copy costs.
 _SMALL_NUMBERS = 2**16
 _LONGEST_REASON = 300

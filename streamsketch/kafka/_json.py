@@ -19,10 +19,11 @@ from streamsketch._errors import DataError
 from streamsketch.kafka._decoded import Convert, Decoded
 
 _MOST_BYTES = 2**26
-_MOST_DEPTH = 100
+_MOST_DEPTH = 1000
 # A row with this field is put between messages whose rows have to be counted.
 _MARK, _MARK_ROW = "\x1e", b'\n{"\\u001e":0}\n'
 _SPACE = b" \t\r\n"
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
 
 def decode_json(messages: list[bytes]) -> Decoded:
@@ -60,14 +61,14 @@ def _diagnosis(text: bytes) -> str:
 
 
 def _objects(texts: Sequence[bytes]) -> tuple[pa.RecordBatch, Any]:
-    batch = _parse(b"\n".join(texts), len(texts))
+    batch = _parse(b"\n".join(texts), texts)
     if len(batch) == len(texts):
         return _with_fields(batch), 1
     if len(texts) == 1:
         return _with_fields(batch), len(batch)
     if _MARK in batch.schema.names:
         raise DataError("A message uses the field that marks the ends of messages.")
-    batch = _parse(_MARK_ROW.join(texts), len(texts))
+    batch = _parse(_MARK_ROW.join(texts), texts)
     is_mark = ~np.isnan(to_numpy(batch.column(_MARK)))
     counts = np.diff(np.flatnonzero(is_mark), prepend=-1, append=len(batch)) - 1
     return _with_fields(batch.filter(batch.column(_MARK).is_null()).drop_columns(_MARK)), counts
@@ -75,7 +76,7 @@ def _objects(texts: Sequence[bytes]) -> tuple[pa.RecordBatch, Any]:
 
 def _arrays(texts: Sequence[bytes]) -> tuple[pa.RecordBatch, Any]:
     """Each array becomes the one field of an object, and its length counts its rows."""
-    batch = _parse(b'{"rows":%b}' % b'}\n{"rows":'.join(texts), len(texts))
+    batch = _parse(b'{"rows":%b}' % b'}\n{"rows":'.join(texts), texts)
     if batch.shape != (len(texts), 1):
         raise DataError("The message has more after its JSON array.")
     rows = batch.column(0).flatten()
@@ -101,17 +102,40 @@ def _with_fields(batch: pa.RecordBatch) -> pa.RecordBatch:
     return batch
 
 
-def _parse(data: bytes, n_messages: int) -> pa.RecordBatch:
-    if len(data) > _MOST_BYTES and n_messages > 1:
+def _parse(data: bytes, texts: Sequence[bytes]) -> pa.RecordBatch:
+    if len(data) > _MOST_BYTES and len(texts) > 1:
         raise DataError("Too much to parse at once.")
+    # Arrow follows nesting by recursion, and would overflow the stack.
+    if max(map(len, texts)) > _MOST_DEPTH and any(map(_is_too_deep, texts)):
+        raise DataError(f"The message is nested more than {_MOST_DEPTH:,} deep.")
     if not data.isascii():
         data.decode()  # Arrow does not check.
     table = _read(data, None)
     # Arrow makes times of a column of text only if all of it fits, so neighbours would matter.
-    if "timestamp" in "".join(map(str, table.schema.types)):
-        table = _read(data, pa.schema(_as_text(pa.struct(table.schema))))
-    table.validate()
+    # And until it knows a list's type, it loses the nulls that the list starts with.
+    if "timestamp" in "".join(map(str, table.schema.types)) or not _is_valid(table):
+        table = _read(data, pa.schema(_settled(pa.struct(table.schema))))
+        table.validate()
     return table.to_batches()[0]
+
+
+def _is_too_deep(text: bytes) -> bool:
+    if len(text) <= _MOST_DEPTH or text.count(b"[") + text.count(b"{") <= _MOST_DEPTH:
+        return False
+    unescaped = text.replace(b"\\\\", b"").replace(b'\\"', b"")
+    signs = np.frombuffer(unescaped.translate(None, _NOT_STRUCTURE).replace(b'""', b""), np.uint8)
+    is_quote = signs == ord('"')
+    brackets = signs[~is_quote & (np.cumsum(is_quote) % 2 == 0)]
+    steps = np.where(np.isin(brackets, list(b"[{")), 1, -1)
+    return bool(np.cumsum(steps).max(initial=0) > _MOST_DEPTH)
+
+
+def _is_valid(table: pa.Table) -> bool:
+    try:
+        table.validate()
+    except pa.ArrowInvalid:
+        return False
+    return True
 
 
 def _read(data: bytes, schema: pa.Schema | None) -> pa.Table:
@@ -122,9 +146,11 @@ def _read(data: bytes, schema: pa.Schema | None) -> pa.Table:
     )
 
 
-def _as_text(kind: pa.DataType) -> pa.DataType:
+def _settled(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_struct(kind):
-        return pa.struct([(field.name, _as_text(field.type)) for field in kind])
+        return pa.struct([(field.name, _settled(field.type)) for field in kind])
     if pa.types.is_list(kind):
-        return pa.list_(_as_text(kind.value_type))
+        return pa.list_(
+            pa.float64() if pa.types.is_null(kind.value_type) else _settled(kind.value_type)
+        )
     return pa.string() if pa.types.is_timestamp(kind) else kind
