@@ -49,7 +49,10 @@ def ledger_name(writer: Writer, file: File) -> str:
     return file.name if prefix is None else f"{prefix}:{file.name}"
 
 
-def feed_files(writer: Writer, files: list[File], progress: bool) -> None:
+def feed_files(
+    writer: Writer, files: list[File], progress: bool, between: Callable[[], None] | None = None
+) -> None:
+    """`between` is called after each batch, when the ledger and the rows held agree."""
     state = writer.state
     for file in files:
         state.ledger.add_file(ledger_name(writer, file), file.stamp)
@@ -94,6 +97,8 @@ def feed_files(writer: Writer, files: list[File], progress: bool) -> None:
                 if state.n_replayed > before:
                     skipped[file.label] = None
                 advance(len(batch), len(batch) * bytes_a_row[file.name])
+                if between:
+                    between()
     state.n_replayed += unread
     if skipped:
         warn(

@@ -48,6 +48,7 @@ _add(
     files.sketch,
     "sketch events/ -o events.sketch --rank 50 --exclude id,label",
     "sketch events.sketch today.parquet -o events.sketch",
+    "sketch events/ -o events.sketch --checkpoint partial.sketch",
 )
 _add(_FILES, files.merge, "merge worker-1.sketch worker-2.sketch -o all.sketch")
 _add(_FILES, files.info, "info events.sketch")

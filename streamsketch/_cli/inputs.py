@@ -3,10 +3,14 @@
 import glob
 import os
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import streamsketch as ss
 from streamsketch._cli.options import Reading, flag
 from streamsketch._errors import listing
+
+if TYPE_CHECKING:
+    from streamsketch._window_state import Held
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Sources:
             return ss.ingest(
                 self.data, workers=reading.workers, progress=reading.progress, **reading.options
             )
-        sketch = self.merged()
+        sketch = ss.Sketch._opened(self.merged())
         held = sketch.info()["options"] | {"passes": 1} if reading.given else {}
         if changed := [name for name, value in reading.given.items() if value != held[name]]:
             raise ss.SketchError(
@@ -44,13 +48,16 @@ class Sources:
             sketch.ingest(self.data, workers=reading.workers, progress=reading.progress)
         return sketch
 
-    def merged(self) -> "ss.Sketch":
-        """The sum of the saved sketches, with two in memory at a time."""
+    def merged(self) -> "Held":
+        """The sum of the saved sketches, or of the saved windows, a file at a time."""
+        from streamsketch._storage import read
+        from streamsketch._window_state import joined
+
         first, *others = self.saved
-        total = ss.load(first)
+        total = read(first)
         for path in others:
             try:
-                total.merge(ss.load(path))
+                total = joined(total, read(path))
             except ss.MergeError as error:
                 raise ss.MergeError(f"Cannot merge {path} into those before it. {error}") from error
         return total
@@ -65,8 +72,10 @@ def sketch_of(inputs: list[str], reading: Reading) -> "ss.Sketch":
     return sketch
 
 
-def load_saved(inputs: list[str]) -> "ss.Sketch":
-    """Merge inputs that must all be saved sketches."""
+def load_saved(inputs: list[str]) -> "ss.Sketch | ss.Window":
+    """Merge inputs that must all be saved sketches, or all saved windows."""
+    from streamsketch._window_state import WindowState
+
     sources = Sources.of(inputs)
     for name in sources.data:
         if not os.path.exists(name):
@@ -74,16 +83,17 @@ def load_saved(inputs: list[str]) -> "ss.Sketch":
         raise ss.SketchError(
             f"{name} is not a saved sketch. Make one with: streamsketch sketch {name} -o FILE"
         )
-    return sources.merged()
+    held = sources.merged()
+    return (ss.Window if isinstance(held, WindowState) else ss.Sketch)._of(held)
 
 
-def check_output(path: str) -> None:
+def check_output(path: str, option: str = "--output") -> None:
     """Refuse a bad destination before the pass over the data, and never replace a data file."""
     from streamsketch._storage import is_sketch_file
 
     folder = os.path.dirname(path) or "."
     if not path or os.path.isdir(path):
-        raise ss.SketchError(f"--output takes the name of a file, and {path!r} is not one.")
+        raise ss.SketchError(f"{option} takes the name of a file, and {path!r} is not one.")
     if not os.path.isdir(folder):
         raise ss.SketchError(f"Cannot write {path}: there is no folder {folder}.")
     if not os.access(folder, os.W_OK):
@@ -93,12 +103,25 @@ def check_output(path: str) -> None:
     # An empty file is what `mktemp` leaves.
     if not os.path.isfile(path) or (os.path.getsize(path) and not is_sketch_file(path)):
         raise ss.SketchError(
-            f"{path} exists and is not a sketch, so it was left alone. Choose another --output."
+            f"{path} exists and is not a sketch, so it was left alone. Choose another {option}."
         )
 
 
-def _is_saved(path: str) -> bool:
-    from streamsketch._storage import is_sketch_file
+def _holds_data(folder: str) -> bool:
+    from streamsketch._sources.stores import locate
+    from streamsketch._sources.walk import expand
 
+    try:
+        return bool(expand(*locate(folder)))
+    except ss.SketchError as error:
+        # A folder that could not be listed may well hold data.
+        return error.__cause__ is not None
+
+
+def _is_saved(path: str) -> bool:
+    from streamsketch._storage import is_sketch_file, saved_files
+
+    if os.path.isdir(path):
+        return bool(saved_files(path)) and not _holds_data(path)
     # The suffix counts too, so that a damaged sketch is reported as one and not as bad Parquet.
     return os.path.isfile(path) and (path.endswith(".sketch") or is_sketch_file(path))

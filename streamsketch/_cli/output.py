@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from streamsketch import Sketch
+    from streamsketch import Sketch, Window
 
 _UNLIMITED_WIDTH = 10_000
 
@@ -34,7 +34,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def shape(sketch: "Sketch") -> str:
+def shape(sketch: "Sketch | Window") -> str:
     return f"{counted(sketch.n_rows, 'row')} x {counted(len(sketch.columns), 'column')}"
 
 

@@ -1,6 +1,7 @@
 """`sketch`, `merge` and `info`: the commands that make and describe sketch files."""
 
 import os
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -19,13 +20,33 @@ Output = Annotated[
 
 
 @reads_data
-def sketch(inputs: Inputs, output: Output, as_json: AsJson = False, *, reading: Reading) -> None:
+def sketch(
+    inputs: Inputs,
+    output: Output,
+    checkpoint: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="Save progress here, and resume from it if it exists."),
+    ] = None,
+    checkpoint_every: Annotated[
+        float, typer.Option(metavar="SECONDS", min=0, help="Time between checkpoints.")
+    ] = 30,
+    as_json: AsJson = False,
+    *,
+    reading: Reading,
+) -> None:
     """Read data once, and save its sketch.
 
     A saved sketch among the inputs is extended: files that it already holds are skipped.
     """
     check_output(output)
-    _save(Sources.of(inputs).sketch(reading), output, as_json)
+    sources = Sources.of(inputs)
+    if checkpoint is None:
+        save(sources.sketch(reading), output, as_json)
+        return
+    from streamsketch._cli.resume import sketch_resuming
+
+    save(sketch_resuming(sources, reading, output, checkpoint, checkpoint_every), output, as_json)
+    Path(checkpoint).unlink(missing_ok=True)
 
 
 def merge(
@@ -33,35 +54,46 @@ def merge(
     output: Output,
     as_json: AsJson = False,
 ) -> None:
-    """Add sketches of different rows into one."""
+    """Add sketches of different rows into one. Windows give a window."""
     check_output(output)
-    _save(load_saved(files), output, as_json)
+    save(load_saved(files), output, as_json)
 
 
 def info(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="A saved sketch.")],
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="A saved sketch, or a folder of them.")
+    ],
     as_json: AsJson = False,
 ) -> None:
     """Show what a saved sketch holds, and the options that made it."""
     saved = load_saved([file])
-    facts = saved.info()
+    facts = facts_of(saved)
     if as_json:
         print_json(facts)
         return
     options = facts.pop("options")
-    print_lines(f"{file}: a sketch of {shape(saved)}")
+    print_lines(f"{file}: {described(saved)}")
     for title, values in (("field", facts), ("option", options)):
         print_table([title, "value"], [(k, _show(v)) for k, v in values.items()], align="<<")
 
 
-def _save(result: "ss.Sketch", path: str, as_json: bool) -> None:
+def facts_of(result: "ss.Sketch | ss.Window") -> dict[str, Any]:
+    if isinstance(result, ss.Sketch):
+        return result.info()
+    own = ("span", "step", "time", "n_late", "n_replayed")
+    return result.sketch().info() | {name: getattr(result, name) for name in own}
+
+
+def described(result: "ss.Sketch | ss.Window") -> str:
+    return f"a {type(result).__name__.lower()} of {shape(result)}"
+
+
+def save(result: "ss.Sketch | ss.Window", path: str, as_json: bool) -> None:
     result.save(path)
     if as_json:
-        print_json(result.info())
+        print_json(facts_of(result))
     else:
-        print_lines(
-            f"Saved a sketch of {shape(result)} to {path} ({decimal(os.stat(path).st_size)})."
-        )
+        print_lines(f"Saved {described(result)} to {path} ({decimal(os.stat(path).st_size)}).")
 
 
 def _show(value: Any) -> str:
