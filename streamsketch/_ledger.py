@@ -20,9 +20,11 @@ class Ledger:
     spans: dict[str, tuple[Span, ...]] = field(default_factory=dict)
     # Size and modification time of each source that is a file.
     stamps: dict[str, tuple[int, int]] = field(default_factory=dict)
+    # What the reader of a stream must find again beside its offsets. Replaced, never edited.
+    notes: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def copy(self) -> "Ledger":
-        return Ledger(dict(self.spans), dict(self.stamps))
+        return Ledger(dict(self.spans), dict(self.stamps), dict(self.notes))
 
     def end(self, source: str) -> int:
         """The offset that follows the source's last row."""
@@ -73,15 +75,18 @@ class Ledger:
                         "source or offsets of its own."
                     )
                 self.add(source, start, stop)
+        self.notes = other.notes | self.notes
 
     def to_json(self) -> dict[str, Any]:
-        return {"spans": self.spans, "stamps": self.stamps}
+        notes = {"notes": self.notes} if self.notes else {}
+        return {"spans": self.spans, "stamps": self.stamps, **notes}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Ledger":
         ledger = cls(
             {source: tuple((int(a), int(b)) for a, b in s) for source, s in saved["spans"].items()},
             {source: (int(size), int(time)) for source, (size, time) in saved["stamps"].items()},
+            {source: dict(note) for source, note in saved.get("notes", {}).items()},
         )
         for spans in ledger.spans.values():
             edges = [-1, *itertools.chain.from_iterable(spans), MAX_OFFSET + 1]

@@ -133,13 +133,15 @@ def table_of(array: Array) -> pa.Table:
     return table
 
 
-def write_atomically(path: str | os.PathLike[str], contents: bytes | memoryview) -> None:
+def write_atomically(
+    path: str | os.PathLike[str], contents: bytes | memoryview, temporary: str | None = None
+) -> None:
     """Write under a temporary name, sync, and rename: a reader sees the old file or the new."""
     target = os.path.realpath(path)
     folder = os.path.dirname(target)
     if os.path.exists(target) and not os.path.isfile(target):
         raise IsADirectoryError(f"{os.fspath(path)} is a folder or a device. Name a file.")
-    temporary = os.path.join(folder, f".{secrets.token_hex(8)}.partial")
+    temporary = temporary or os.path.join(folder, f".{secrets.token_hex(8)}.partial")
     try:
         with open(temporary, "xb") as file:
             with contextlib.suppress(OSError):  # Keep the permissions of a file that is replaced.

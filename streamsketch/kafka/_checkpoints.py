@@ -1,0 +1,136 @@
+"""The checkpoint folder: a file for each partition, and a hidden one with the columns.
+
+A partition's state holds every row before its position, whoever built it. So any two are both
+right, and the only rule needed between consumers is that a file never moves backwards.
+"""
+
+import contextlib
+import dataclasses
+import os
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from streamsketch import _storage
+from streamsketch._errors import SketchError
+from streamsketch._parts.design import Design
+from streamsketch._window_state import Held, WindowState
+
+_COLUMNS = ".columns"
+_LOCK_PATIENCE = 30.0
+
+
+def position_of(held: Held, source: str) -> int:
+    """The offset to read next."""
+    return max(held.ledger.end(source), held.ledger.notes.get(source, {}).get("start", 0))
+
+
+class Checkpoints:
+    """With no folder, nothing is saved or found."""
+
+    def __init__(self, folder: Any, blank: Held, time_field: str | None) -> None:
+        self.folder = None if folder is None else os.path.abspath(folder)
+        self.blank, self.time_field = blank, time_field
+        self.design: Design | None = None
+
+    def prepare(self) -> None:
+        if self.folder is None:
+            return
+        os.makedirs(self.folder, exist_ok=True)
+        if not os.access(self.folder, os.W_OK):
+            raise SketchError(f"Cannot write to the checkpoint folder {self.folder}.")
+        for name in os.listdir(self.folder):
+            if name.startswith(".") and name.endswith(".partial"):
+                with self._locked(name[1:].removesuffix(".partial"), wait=False):
+                    pass
+        self.find_design()
+        for name in self.names():
+            held = self.read(name)
+            # The hidden file may have been left behind when the folder was copied.
+            if self.design is None and held is not None and held.design is not None:
+                self.agree_on(held.design)
+
+    def names(self) -> list[str]:
+        if self.folder is None or not os.path.isdir(self.folder):
+            return []
+        return list(map(os.path.basename, _storage.saved_files(self.folder)))
+
+    def path(self, name: str) -> str:
+        assert self.folder is not None
+        return os.path.join(self.folder, name)
+
+    def read(self, name: str) -> Held | None:
+        if self.folder is None or not os.path.exists(self.path(name)):
+            return None
+        held = _storage.read(self.path(name))
+        if not held.ledger.notes:
+            raise SketchError(f"{self.path(name)} is not a Kafka checkpoint. Move it elsewhere.")
+        saved = _settings(held, next(iter(held.ledger.notes.values())).get("time"))
+        ours = _settings(self.blank, self.time_field)
+        for option in (option for option in ours if ours[option] != saved[option]):
+            raise SketchError(
+                f"The checkpoint in {self.folder} was made with {option}={saved[option]!r}, and "
+                f"this consumer has {ours[option]!r}. Use the same, or a new folder."
+            )
+        return held
+
+    def save(self, name: str, source: str, held: Held, *, wait: bool) -> bool:
+        """Whether the file is now at least as far on as `held`."""
+        contents = _storage.encode(held.settled())
+        with self._locked(name, wait=wait) as temporary:
+            if temporary is None:
+                return False
+            saved = self.read(name)
+            if saved is None or position_of(saved, source) < position_of(held, source):
+                _storage.write_atomically(self.path(name), contents, temporary)
+        return True
+
+    def find_design(self) -> Design | None:
+        if self.design is None and (held := self.read(_COLUMNS)) is not None:
+            self.design = held.design
+        return self.design
+
+    def agree_on(self, design: Design) -> None:
+        """Take up `design`, unless another consumer has been quicker with its own."""
+        if self.folder is not None:
+            with self._locked(_COLUMNS, wait=True) as temporary:
+                if self.find_design() is not None:
+                    return
+                held = self.blank.fork()
+                held.design, held.ledger.notes = design, {"": {"time": self.time_field}}
+                _storage.write_atomically(self.path(_COLUMNS), _storage.encode(held), temporary)
+        self.design = design
+
+    @contextlib.contextmanager
+    def _locked(self, name: str, *, wait: bool) -> Iterator[str | None]:
+        """The temporary name that goes with the lock, or None if another process has it."""
+        import fcntl  # Not on Windows, where only a consumer without a folder runs.
+
+        deadline = time.monotonic() + _LOCK_PATIENCE
+        with open(self.path(f".{name}.lock"), "ab") as lock:
+            while True:
+                with contextlib.suppress(BlockingIOError):
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                if not wait:
+                    yield None
+                    return
+                if time.monotonic() > deadline:
+                    raise SketchError(
+                        f"Another consumer has kept {self.path(name)} locked for "
+                        f"{_LOCK_PATIENCE:g} seconds. End that process, and start again."
+                    )
+                time.sleep(0.02)
+            try:
+                temporary = self.path(f".{name}.partial")
+                with contextlib.suppress(FileNotFoundError):  # Left by a writer that was killed.
+                    os.unlink(temporary)
+                yield temporary
+            finally:
+                # Closing is not enough if the process has forked meanwhile.
+                fcntl.flock(lock, fcntl.LOCK_UN)
+
+
+def _settings(held: Held, time_field: str | None) -> dict[str, Any]:
+    span, step = (held.span, held.step) if isinstance(held, WindowState) else (None, None)
+    return {"window": span, "step": step, **dataclasses.asdict(held.options), "time": time_field}

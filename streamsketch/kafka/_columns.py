@@ -1,0 +1,87 @@
+"""Choosing the columns by a vote among the first messages, any one of which may be odd."""
+
+import itertools
+import json
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from streamsketch._columns.batches import Batch, Matrix
+from streamsketch._columns.layout import Layout
+from streamsketch._columns.selection import infer_layout
+from streamsketch._config import Options
+from streamsketch._errors import DataError, listing, warn
+from streamsketch._types import Array
+
+_MOST_VOTERS = 1000
+
+
+def message_edges(indices: Array) -> Array:
+    """The first row of each message, and the end of the last."""
+    return np.append(np.flatnonzero(np.diff(indices, prepend=-1)), len(indices))
+
+
+def _messages(batches: list[tuple[Batch, Array]]) -> Iterator[Batch]:
+    edges = [message_edges(indices).tolist() for _, indices in batches]
+    stride = 1 + sum(map(len, edges)) // _MOST_VOTERS
+    for (batch, _), cuts in zip(batches, edges, strict=True):
+        for start, stop in itertools.islice(itertools.pairwise(cuts), 0, None, stride):
+            yield batch.slice(start, stop - start)
+
+
+def voted_layout(batches: list[tuple[Batch, Array]], options: Options, time: str | None) -> Layout:
+    """Raises the first message's `DataError` if none of them is usable."""
+    if time is not None and options.columns is None:
+        options = replace(options, exclude=(*options.exclude, time))
+    voters, errors = [], []
+    for rows in _messages(batches):
+        try:
+            voters.append((infer_layout(rows, options), rows))
+        except DataError as error:
+            errors.append(error)
+    if not voters:
+        raise errors[0]
+    ballots = [json.dumps(layout.to_json()) for layout, _ in voters]
+    tally = Counter(ballots)
+    voters = [voters[i] for i in sorted(range(len(voters)), key=lambda i: -tally[ballots[i]])]
+    if options.columns is not None or isinstance(voters[0][1], Matrix):
+        return voters[0][0]
+    return _by_field([v for v in voters if not isinstance(v[1], Matrix)], options.missing)
+
+
+def _by_field(voters: list[tuple[Layout, Batch]], missing: str) -> Layout:
+    """A decoder fills in null for a field that only other messages have, so nulls do not vote."""
+    shapes: dict[str, list[Layout]] = {}
+    against: Counter[str] = Counter()
+    for layout, rows in voters:
+        filled = _filled(rows)
+        for name in layout.inputs:
+            shapes.setdefault(name, []).extend([layout] if name in filled else [])
+        against.update(filled.intersection(layout.ignored))
+    # Unless gaps become zeros, a rare field would have most rows dropped.
+    needed = 0 if missing == "zero" else len(voters) / 2
+    inputs = tuple(name for name, s in shapes.items() if len(s) >= max(needed, against[name]))
+    if not inputs:
+        return voters[0][0]
+    if rare := [name for name in shapes if name not in inputs]:
+        warn(
+            f"Left out {listing(rare)}, for which most of the first messages have no number. "
+            "To choose the columns yourself, pass columns=[...] and a new checkpoint folder."
+        )
+    encodings = {}
+    for name in inputs:
+        layouts = shapes[name] or [layout for layout, _ in voters if name in layout.inputs]
+        widths = [len(layout.spans[name]) for layout in layouts]
+        winner = layouts[widths.index(Counter(widths).most_common(1)[0][0])]
+        if name in winner.encodings:
+            encodings[name] = winner.encodings[name]
+    ignored: Iterable[str] = (name for layout, _ in voters for name in layout.ignored)
+    return Layout(inputs, encodings, tuple(n for n in dict.fromkeys(ignored) if n not in inputs))
+
+
+def _filled(rows: Batch) -> set[str]:
+    assert not isinstance(rows, Matrix)
+    columns = zip(rows.schema.names, rows.columns, strict=True)
+    return {name for name, column in columns if column.null_count < len(rows)}

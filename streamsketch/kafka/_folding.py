@@ -1,0 +1,156 @@
+"""Decoding chunks and adding their rows, leaving out just the messages that are bad."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from streamsketch._columns.batches import Batch
+from streamsketch._config import Plan
+from streamsketch._errors import DataError, collected_warnings, warn
+from streamsketch._operators.addresses import Addresses
+from streamsketch._parts.design import Design
+from streamsketch._types import Array
+from streamsketch._window_state import Held, WindowState
+from streamsketch._window_writer import writer_for
+from streamsketch.kafka._checkpoints import Checkpoints, position_of
+from streamsketch.kafka._chunks import Chunk
+from streamsketch.kafka._columns import message_edges, voted_layout
+from streamsketch.kafka._formats import Decoded
+
+OnError = Callable[[str, int, int, str, bytes], object]
+_FIRST_ALARM = 1000
+
+
+class Folding:
+    def __init__(
+        self,
+        decode: Callable[[list[bytes]], Decoded],
+        checkpoints: Checkpoints,
+        on_error: OnError | None,
+        workers: int,
+    ) -> None:
+        self._decode, self._checkpoints = decode, checkpoints
+        self._on_error, self._workers = on_error, workers
+        blank = checkpoints.blank
+        self._timed = isinstance(blank, WindowState) or blank.options.half_life is not None
+        self.needs_timestamps = self._timed and checkpoints.time_field is None
+        self.first_refusal: str | None = None
+        self._no_columns = ""
+        self._said: set[str] = set()
+        self._bad_in_a_row, self._alarm = 0, _FIRST_ALARM
+
+    def fold(self, chunks: list[Chunk]) -> None:
+        decoded = [self._decode(c.values) if c.values else Decoded([], []) for c in chunks]
+        if self._checkpoints.design is None:
+            self._learn([pair for each in decoded for pair in each.batches if len(pair[0])])
+        for chunk, each in zip(chunks, decoded, strict=True):
+            with collected_warnings() as warnings:
+                held, failures = self._with_chunk(chunk, each)
+            # Before the state moves on, so that a crash repeats a report and never skips one.
+            self._report(chunk, failures)
+            for message in warnings:
+                if message not in self._said:
+                    self._said.add(message)
+                    warn(message)
+            chunk.partition.held = held
+
+    def _learn(self, batches: list[tuple[Batch, Array]]) -> None:
+        checkpoints, options = self._checkpoints, self._checkpoints.blank.options
+        if checkpoints.find_design() is None and batches:
+            try:
+                layout = voted_layout(batches, options, checkpoints.time_field)
+            except DataError as error:
+                self._no_columns = str(error)
+            else:
+                checkpoints.agree_on(Design(options, layout, Plan.resolve(options, layout.width)))
+
+    def _with_chunk(self, chunk: Chunk, decoded: Decoded) -> tuple[Held, list[tuple[int, str]]]:
+        source, held = chunk.partition.source, chunk.partition.held.fork()
+        held.design = held.design or self._checkpoints.design
+        failures = list(decoded.failures)
+        counts = {
+            "n_messages": len(chunk.values) + chunk.n_tombstones,
+            "n_tombstones": chunk.n_tombstones,
+            "n_lost": chunk.n_lost,
+        } | dict.fromkeys(("n_rows", "n_dropped", "n_late"), 0)
+        pending = [pair for pair in reversed(decoded.batches) if len(pair[0])]
+        while pending:
+            batch, indices = pending.pop()
+            if held.design is None:
+                failures += [(index, self._no_columns) for index in np.unique(indices).tolist()]
+                continue
+            try:
+                held = self._with_rows(held, chunk, batch, indices, counts)
+            except DataError as error:
+                edges = message_edges(indices)
+                if len(edges) == 2:
+                    failures.append((int(indices[0]), str(error)))
+                else:
+                    cut = int(edges[len(edges) // 2])
+                    pending.append((batch.slice(cut, len(batch) - cut), indices[cut:]))
+                    pending.append((batch.slice(0, cut), indices[:cut]))
+        counts["n_bad"] = len(failures)
+        # Gaps go in too, so the ledger of a partition is always one range.
+        held.ledger.add(source, position_of(held, source), chunk.stop)
+        note = held.ledger.notes[source]
+        totals = {name: note.get(name, 0) + count for name, count in counts.items()}
+        held.ledger.notes[source] = note | chunk.note | totals
+        return held, sorted(failures)
+
+    def _with_rows(
+        self, held: Held, chunk: Chunk, batch: Batch, indices: Array, counts: dict[str, int]
+    ) -> Held:
+        table = np.zeros((len(batch), 3), np.int64)
+        assert held.design is not None
+        if held.design.needs_addresses:
+            edges = message_edges(indices)
+            table[:, 1] = chunk.offsets[indices]
+            table[:, 2] = np.arange(len(batch)) - np.repeat(edges[:-1], np.diff(edges))
+        time: Any = self._checkpoints.time_field if chunk.times is None else chunk.times[indices]
+        writer = writer_for(held, self._workers)
+        writer.add_at(batch, Addresses((chunk.partition.source,), table), time=time)
+        after = writer.finish()
+        if isinstance(after, WindowState) and isinstance(held, WindowState):
+            late = after.n_late - held.n_late
+            steps = after.steps.items()
+            dropped = sum(s.n_dropped - held.steps.get(i, held.blank()).n_dropped for i, s in steps)
+        else:
+            late, dropped = 0, after.n_dropped - held.n_dropped
+        counts["n_rows"] += len(batch) - late - dropped
+        counts["n_dropped"] += dropped
+        counts["n_late"] += late
+        return after
+
+    def _report(self, chunk: Chunk, failures: list[tuple[int, str]]) -> None:
+        topic, number = chunk.partition.key
+        if chunk.n_lost:
+            warn(
+                f"Retention removed {chunk.n_lost:,} offsets of partition {number} of {topic!r} "
+                "before they were read, so the sketch lacks their rows. n_lost counts them."
+            )
+        if failures and self.first_refusal is None:
+            index, reason = failures[0]
+            self.first_refusal = (
+                f"offset {chunk.offsets[index]:,} of partition {number} of {topic!r}: "
+                f"{reason.rstrip('.')}"
+            )
+            if self._on_error is None:
+                warn(
+                    f"Left out the message at {self.first_refusal}. n_bad counts this and any "
+                    "later ones, and on_error can receive them."
+                )
+        if self._on_error is not None:
+            for index, reason in failures:
+                offset = int(chunk.offsets[index])
+                self._on_error(topic, number, offset, reason, chunk.values[index])
+        if len(failures) < len(chunk.values):
+            self._bad_in_a_row, self._alarm = 0, _FIRST_ALARM
+            return
+        self._bad_in_a_row += len(failures)
+        if self._bad_in_a_row >= self._alarm:
+            self._alarm = 10 * self._bad_in_a_row
+            warn(
+                f"All of the last {self._bad_in_a_row:,} messages were left out. Check the format "
+                f"and the columns. The latest: {failures[-1][1]}"
+            )
