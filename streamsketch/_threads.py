@@ -4,6 +4,7 @@ Numba's own threading layers abort on concurrent use or after a fork, so they ar
 """
 
 import contextlib
+import contextvars
 import functools
 import itertools
 import os
@@ -19,14 +20,29 @@ T = TypeVar("T")
 # Below this many numbers a task, waking a thread costs more than it saves.
 _GRAIN = 2**17
 
+_allowed: contextvars.ContextVar[int | None] = contextvars.ContextVar("cpus", default=None)
+
 
 def worker_count(workers: int | None = None) -> int:
     """`workers`, checked, or else the number of CPUs that this process may use."""
     if workers is not None:
         return whole_number("workers", workers, 1)
+    if allowed := _allowed.get():
+        return allowed
     if hasattr(os, "sched_getaffinity"):
         return min(len(os.sched_getaffinity(0)), _container_cpus())
     return os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def cpu_share(threads: int) -> Iterator[None]:
+    """Keep this thread's work to `threads` CPUs, because other tasks have the rest."""
+    token = _allowed.set(threads)
+    try:
+        with serial_blas():
+            yield
+    finally:
+        _allowed.reset(token)
 
 
 @functools.cache

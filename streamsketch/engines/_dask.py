@@ -1,0 +1,90 @@
+"""A Dask collection as partitions."""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from streamsketch._columns.batches import Batch, batches
+from streamsketch._errors import DataError
+from streamsketch._extras import require
+from streamsketch._remote.tasks import RETRIES, Job, Partial, tree
+from streamsketch._state import State
+from streamsketch.engines._partitions import HEAD_ROWS, add_partition
+
+
+class Collection:
+    def __init__(self, collection: Any) -> None:
+        self._dask = require("dask", "dask")
+        if not (self._dask.is_dask_collection(collection) and hasattr(collection, "ndim")):
+            raise DataError(
+                f"Expected a Dask dataframe or array, not {type(collection).__name__}. For other "
+                "data, use streamsketch.ingest(data, executor=client)."
+            )
+        # Where each part starts, if that is known without computing those before it.
+        self._offsets: list[int] | None = None
+        if hasattr(collection, "chunks") and not hasattr(collection, "divisions"):
+            array = _in_whole_rows(collection)
+            self._parts = list(array.to_delayed().ravel())
+            if not math.isnan(array.shape[0]):
+                self._offsets = [0, *itertools.accumulate(map(int, array.chunks[0]))]
+        else:
+            frame = collection.to_frame() if collection.ndim == 1 else collection
+            self._parts = list(frame.to_delayed())
+
+    def head(self, column: str | None) -> Batch | None:
+        task, start = self._dask.delayed(_head, pure=False), 0
+        # The first part nearly always has the answer. If not, look at ever more at once.
+        while parts := self._parts[start : 4 * start + 1]:
+            for found in self._compute([task(part, column) for part in parts]):
+                if found.shape[0]:
+                    return next(batches(found))
+            start += len(parts)
+        return None
+
+    def sketch(self, state: State, source: str, threads: int | None) -> list[Partial]:
+        delayed = functools.partial(self._dask.delayed, pure=False)
+        job = delayed(Job(state, threads or 1), traverse=False)
+        sketch, merge = delayed(_sketch), delayed(_merge)
+        leaves = [
+            sketch(job, part, source, number, self._offsets[number] if self._offsets else None)
+            for number, part in enumerate(self._parts)
+        ]
+        return self._compute([tree(leaves, lambda group: merge(job, *group))])
+
+    def _compute(self, tasks: list[Any]) -> list[Any]:
+        # Local schedulers ignore `retries`.
+        return list(self._dask.compute(*tasks, retries=RETRIES))
+
+
+def _in_whole_rows(array: Any) -> Any:
+    if array.ndim != 2:
+        raise DataError(
+            f"A Dask array must be 2-D, and this has shape {array.shape}. "
+            "Reshape it to (rows, columns)."
+        )
+    if array.numblocks[1] == 1:
+        return array
+    if any(map(math.isnan, array.shape)):
+        return require("dask.array", "dask").blockwise(
+            np.asanyarray, "i", array, "ij", concatenate=True, dtype=array.dtype, meta=np.empty(0)
+        )
+    # Tall chunks side by side could outgrow a worker.
+    is_tall = array.chunksize[0] * array.shape[1] * array.dtype.itemsize > 2**28
+    return array.rechunk({0: "auto", 1: -1} if is_tall else {1: -1})
+
+
+def _head(part: Any, column: str | None) -> Any:
+    if column is not None:
+        part = part.loc[:, [str(name) == column for name in part.columns]].dropna()
+    return getattr(part, "iloc", part)[:HEAD_ROWS].copy()
+
+
+def _sketch(job: Job, part: Any, source: str, number: int, offset: int | None) -> Partial:
+    return job.sketch(lambda writer: add_partition(writer, batches(part), source, number, offset))
+
+
+def _merge(job: Job, *partials: Partial) -> Partial:
+    return job.merge(partials)

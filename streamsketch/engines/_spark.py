@@ -1,0 +1,137 @@
+"""A Spark DataFrame as partitions.
+
+Between stages a sketch is rows of (part, piece, data), so no cell nears Spark's limit of 2 GB.
+"""
+
+import contextlib
+import functools
+import itertools
+import json
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import pyarrow as pa
+
+from streamsketch import _errors
+from streamsketch._errors import DataError, SketchError
+from streamsketch._extras import require
+from streamsketch._remote.tasks import FAN_IN, Job, Partial
+from streamsketch._state import State
+from streamsketch.engines._mllib import is_vector, with_lists
+from streamsketch.engines._partitions import HEAD_ROWS, add_partition
+
+_SCHEMA = "part long, piece long, data binary"
+_PIECE_BYTES = 2**24
+_DENSE_NUMBERS = 2**23
+_RESULT_LIMIT = "spark.driver.maxResultSize"
+_OUR_ERROR = re.compile(r"^\s*streamsketch\.(SketchError|DataError|MergeError): (.*)$", re.M)
+
+Batches = Iterator[pa.RecordBatch]
+
+
+class Frame:
+    def __init__(self, df: Any) -> None:
+        self._functions = functions = require("pyspark.sql.functions", "spark")
+        if not hasattr(df, "mapInArrow"):
+            raise DataError(
+                f"Expected a Spark DataFrame, not {type(df).__name__}. Convert it with "
+                "to_spark() or createDataFrame, or use streamsketch.ingest."
+            )
+        if df.isStreaming:
+            raise DataError("A streaming DataFrame has no end. Call ingest in foreachBatch.")
+        self._vectors = [field.name for field in df.schema if is_vector(field.dataType)]
+        unwrapped = {name: functions.unwrap_udt(self._column(name)) for name in self._vectors}
+        self._df = df.withColumns(unwrapped) if unwrapped else df
+
+    def _column(self, name: str) -> Any:
+        return self._functions.col("`" + name.replace("`", "``") + "`")
+
+    def head(self, column: str | None) -> pa.RecordBatch | None:
+        df = self._df
+        if column is not None:
+            df = df.select(self._column(column)).where(self._column(column).isNotNull())
+        table = df.limit(HEAD_ROWS).toArrow().combine_chunks()
+        return with_lists(table.to_batches()[0], self._vectors) if len(table) else None
+
+    def sketch(self, state: State, source: str, threads: int | None) -> list[Partial]:
+        df, design, functions = self._df, state.fixed, self._functions
+        if not design.options.sample_size:
+            df = df.select(*map(self._column, design.layout.inputs))
+        job = Job(state, threads or int(df.sparkSession.conf.get("spark.task.cpus", "1")))
+        step = max(1, _DENSE_NUMBERS // design.width) if self._vectors else 2**31
+        count = _partition_count(df)
+        df = df.mapInArrow(functools.partial(_sketch, job, source, self._vectors, step), _SCHEMA)
+        while count > 1:
+            count = -(-count // FAN_IN)
+            df = df.repartition(count, functions.expr(f"part div {FAN_IN}"))
+            df = df.sortWithinPartitions("part", "piece")
+            df = df.mapInArrow(functools.partial(_merge, job), _SCHEMA)
+        with _plain_errors():
+            rows = sorted(df.collect(), key=lambda row: row[:2])
+        return [partial for _, partial in _unpacked(rows)]
+
+
+def _partition_count(df: Any) -> int:
+    """This sets only the depth of the tree. The driver merges whatever is left."""
+    try:
+        return int(df.rdd.getNumPartitions())
+    except (AttributeError, NotImplementedError):  # Spark Connect does not tell.
+        return FAN_IN**4
+
+
+@contextlib.contextmanager
+def _plain_errors() -> Iterator[None]:
+    """Spark hands back a task's error as text, inside a Java stack trace."""
+    try:
+        yield
+    except Exception as error:
+        if found := _OUR_ERROR.search(str(error)):
+            raise getattr(_errors, found[1])(found[2]) from None
+        if _RESULT_LIMIT in str(error):
+            raise SketchError(
+                f"The sketch is larger than {_RESULT_LIMIT} lets the driver receive. Raise that "
+                "setting, or shrink the sketch: leave out keep_q, or pass adaptive=True."
+            ) from error
+        raise
+
+
+def _sketch(job: Job, source: str, vectors: list[str], step: int, batches: Batches) -> Batches:
+    from pyspark import TaskContext
+
+    context = TaskContext.get()
+    assert context is not None
+    number = context.partitionId()
+    rows = (
+        with_lists(batch.slice(start, step), vectors)
+        for batch in batches
+        for start in range(0, len(batch), step)
+    )
+    if (first := next(rows, None)) is not None:
+        rest = itertools.chain([first], rows)
+        partial = job.sketch(lambda writer: add_partition(writer, rest, source, number))
+        yield from _packed(number, partial)
+
+
+def _merge(job: Job, batches: Batches) -> Batches:
+    rows = (
+        (part.as_py(), piece.as_py(), data.as_buffer())
+        for batch in batches
+        for part, piece, data in zip(*batch.columns, strict=True)
+    )
+    for part, group in itertools.groupby(_unpacked(rows), lambda found: found[0] // FAN_IN):
+        yield from _packed(part, job.merge(partial for _, partial in group))
+
+
+def _packed(part: int, partial: Partial) -> Batches:
+    encoded = partial.encoded
+    cells = (encoded[at : at + _PIECE_BYTES] for at in range(0, len(encoded), _PIECE_BYTES))
+    for piece, data in enumerate(itertools.chain([json.dumps(partial.warnings).encode()], cells)):
+        yield pa.record_batch({"part": [part], "piece": [piece], "data": [data]})
+
+
+def _unpacked(rows: Iterable[Any]) -> Iterator[tuple[int, Partial]]:
+    """The inverse of `_packed`, given sorted rows. A lost piece would fail the checksum."""
+    for part, group in itertools.groupby(rows, lambda row: row[0]):
+        warnings, *cells = (row[2] for row in group)
+        yield part, Partial(b"".join(cells), tuple(json.loads(bytes(warnings))))

@@ -1,0 +1,35 @@
+"""Sketch a Dask dataframe or array."""
+
+from typing import Any as _Any
+
+from streamsketch._sketch import Sketch as _Sketch
+from streamsketch.engines import _dask, _partitions
+
+__all__ = ["ingest"]
+
+
+def ingest(
+    collection: _Any, *, passes: int = 1, workers: int | None = None, **options: _Any
+) -> _Sketch:
+    """Sketch each partition where Dask computes it, and merge the sketches there in a tree.
+
+    It runs on the current client, or else on Dask's local scheduler.
+
+    Parameters
+    ----------
+    collection
+        A Dask dataframe, or a 2-D Dask array with any chunks.
+    passes
+        As for `streamsketch.ingest`. Each pass computes the collection again.
+    workers
+        Threads for each task. By default one, since Dask runs a task for each core.
+    **options
+        Those of `Sketch`.
+
+    Examples
+    --------
+    >>> import dask.array as da, streamsketch as ss
+    >>> ss.engines.dask.ingest(da.ones((100, 6), chunks=(30, 4))).n_rows
+    100
+    """
+    return _partitions.ingest_partitions(_dask.Collection(collection), passes, workers, options)

@@ -1,0 +1,33 @@
+"""Sketch a Spark DataFrame."""
+
+from typing import Any as _Any
+
+from streamsketch._sketch import Sketch as _Sketch
+from streamsketch.engines import _partitions, _spark
+
+__all__ = ["ingest"]
+
+
+def ingest(df: _Any, *, passes: int = 1, workers: int | None = None, **options: _Any) -> _Sketch:
+    """Sketch each partition on its executor, and merge the sketches there in a tree.
+
+    The executors' Python needs streamsketch too.
+
+    Parameters
+    ----------
+    df
+        A DataFrame. An array column or an MLlib vector column gives a column for each entry.
+    passes
+        As for `streamsketch.ingest`. Each pass computes the DataFrame again.
+    workers
+        Threads for each task. By default `spark.task.cpus`.
+    **options
+        Those of `Sketch`.
+
+    Examples
+    --------
+    >>> import streamsketch as ss
+    >>> ss.engines.spark.ingest(spark.range(100)).n_rows  # doctest: +SKIP
+    100
+    """
+    return _partitions.ingest_partitions(_spark.Frame(df), passes, workers, options)
