@@ -36,9 +36,10 @@ def _numbers(messages: list[Any], method: str) -> Array:
 def without_events(fetched: list[Any]) -> tuple[list[Any], list[Any]]:
     """The messages, and the errors and ends of partitions that came among them."""
     errors = list(map(type(fetched[0]).error, fetched)) if fetched else []
-    if errors.count(None) == len(errors):
-        return fetched, []
+    # By identity: the client's errors cannot be compared with None.
     is_event = np.fromiter(map(is_not, errors, repeat(None)), bool, len(errors))
+    if not is_event.any():
+        return fetched, []
     return list(compress(fetched, (~is_event).tolist())), list(compress(fetched, is_event.tolist()))
 
 
