@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from streamsketch import __version__
-from streamsketch._cli.commands import cx, files, leverage, low_rank, regress, stats
+from streamsketch._cli.commands import cx, files, kafka, leverage, low_rank, regress, stats
 
 app = typer.Typer(
     add_completion=False,
@@ -49,6 +49,12 @@ _add(
     "sketch events/ -o events.sketch --rank 50 --exclude id,label",
     "sketch events.sketch today.parquet -o events.sketch",
     "sketch events/ -o events.sketch --checkpoint partial.sketch",
+)
+_add(
+    _FILES,
+    kafka.kafka,
+    "kafka events --bootstrap localhost:9092 --checkpoint state/",
+    "kafka events --config client.properties --checkpoint hour/ --window 1h --step 5m",
 )
 _add(_FILES, files.merge, "merge worker-1.sketch worker-2.sketch -o all.sketch")
 _add(_FILES, files.info, "info events.sketch")

@@ -13,7 +13,8 @@ from streamsketch._cli.options import SKETCH_OPTIONS, flag
 from streamsketch._cli.output import printable
 from streamsketch._errors import SketchError, SketchWarning
 
-_NAMES = "|".join([*SKETCH_OPTIONS, "features", "ridge", "scale", "center", "tol", "method"])
+_OWN = ("features", "ridge", "scale", "center", "tol", "method", "format", "window", "step")
+_NAMES = "|".join([*SKETCH_OPTIONS, *_OWN])
 _LITERAL = r"""True|False|\d+|"[^"]*"|'[^']*'|\[[^\]]*\]"""
 # The look-behind spares quoted column names, and paths such as data/seed=1/.
 _KEYWORD = re.compile(rf"""(?<![^\s(])({_NAMES})=({_LITERAL})(?![\w/])""")
@@ -32,6 +33,9 @@ def plain_messages() -> Iterator[None]:
             yield
         except (SketchError, OSError, MemoryError) as error:
             _say("error", with_flags(_describe(error)))
+            sys.exit(1)
+        except ModuleNotFoundError as error:
+            _say("error", str(error))
             sys.exit(1)
         except typer.TyperException as error:
             _say("error", f"{error.format_message()} (See --help.)")

@@ -90,14 +90,15 @@ def split_names(values: list[str]) -> list[str]:
     return [name for row in rows for name in row if name]
 
 
-def reads_data(command: Callable[..., None]) -> Callable[..., None]:
+def reads_data(command: Callable[..., None], without: tuple[str, ...] = ()) -> Callable[..., None]:
     """Show Typer the shared options in place of the command's `reading` parameter.
 
     An option that the command declares itself, such as a question's `rank`, stays the command's.
     """
     own = dict(inspect.signature(command).parameters)
     del own["reading"]
-    shared = {name: o for name, o in (SKETCH_OPTIONS | _RUN_OPTIONS).items() if name not in own}
+    offered = SKETCH_OPTIONS | _RUN_OPTIONS
+    shared = {name: option for name, option in offered.items() if name not in (*own, *without)}
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:

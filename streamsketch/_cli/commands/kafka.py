@@ -1,0 +1,119 @@
+"""`kafka`: sketch topics into a checkpoint folder."""
+
+import os
+from functools import partial
+from typing import Annotated, Any
+
+import typer
+
+import streamsketch as ss
+from streamsketch._cli.client_config import read_settings, split_registry
+from streamsketch._cli.commands.files import described, facts_of
+from streamsketch._cli.inputs import check_output
+from streamsketch._cli.options import AsJson, Reading, reads_data
+from streamsketch._cli.output import counted, print_json, print_lines
+
+_NOTEWORTHY = {
+    "n_bad": "Bad messages",
+    "n_tombstones": "Tombstones",
+    "n_dropped": "Rows dropped for gaps",
+    "n_late": "Rows too late for the window",
+    "n_lost": "Offsets lost to retention",
+}
+
+
+def _option(metavar: str, help: str, *names: str, panel: str | None = None) -> Any:
+    return typer.Option(*names, metavar=metavar, help=help, rich_help_panel=panel)
+
+
+def _time(metavar: str, help: str) -> Any:
+    return _option(metavar, help, panel="Time")
+
+
+@partial(reads_data, without=("source", "passes", "progress"))
+def kafka(
+    topics: Annotated[list[str], typer.Argument(metavar="TOPIC", help="Topics to read.")],
+    checkpoint: Annotated[str, _option("DIR", "Where the sketch and its offsets are kept.")],
+    bootstrap: Annotated[str | None, _option("HOST:PORT", "Brokers, unless in --config.")] = None,
+    group: Annotated[str | None, _option("NAME", "Share the partitions in this group.")] = None,
+    config: Annotated[str | None, _option("FILE", "Client settings, a KEY=VALUE a line.")] = None,
+    settings: Annotated[
+        list[str] | None, _option("KEY=VALUE", "One client setting. Repeat it.", "--set", "-X")
+    ] = None,
+    format: Annotated[str, _option("NAME", "json, arrow or avro.")] = "json",
+    schema: Annotated[str | None, _option("FILE", "The Avro schema of bare records.")] = None,
+    schema_registry: Annotated[str | None, _option("URL", "The registry, for Avro.")] = None,
+    stop_at_end: Annotated[
+        bool, typer.Option("--stop-at-end", help="Stop after the messages that are there now.")
+    ] = False,
+    checkpoint_every: Annotated[str, _option("SECONDS", "Time between checkpoints.")] = "10",
+    window: Annotated[str | None, _time("SPAN", "Keep only the latest rows, such as 1h.")] = None,
+    step: Annotated[str | None, _time("SPAN", "The window moves in steps of this.")] = None,
+    half_life: Annotated[str | None, _time("SPAN", "Halve the weight of rows this old.")] = None,
+    time: Annotated[str | None, _time("FIELD", "A row's time. Default: its message's.")] = None,
+    output: Annotated[
+        str | None, _option("FILE", "Also save one merged file on stopping.", "--output", "-o")
+    ] = None,
+    as_json: AsJson = False,
+    *,
+    reading: Reading,
+) -> None:
+    """Sketch Kafka topics, counting every row exactly once.
+
+    It runs until Ctrl-C or SIGTERM, and resumes from its folder, which questions take as a sketch.
+    """
+    client, registry = split_registry(read_settings(config, settings or []))
+    given = {"bootstrap.servers": bootstrap, "group.id": group}
+    client |= {key: value for key, value in given.items() if value is not None}
+    if not client.keys() & {"bootstrap.servers", "metadata.broker.list"}:
+        raise ss.SketchError("Name a broker with --bootstrap HOST:PORT, or in --config.")
+    if schema_registry is not None:
+        registry["url"] = schema_registry
+    elif format != "avro" or schema is not None:
+        registry = {}
+    if output is not None:
+        if os.path.dirname(os.path.realpath(output)) == os.path.realpath(checkpoint):
+            raise ss.SketchError("--output must be outside the checkpoint folder.")
+        check_output(output)
+
+    from streamsketch.kafka._consumer import Consumer, _stopped_by_signals
+
+    consumer = Consumer(
+        client,
+        topics,
+        checkpoint=checkpoint,
+        format=format,
+        schema=schema,
+        schema_registry=registry or None,
+        stop_at_end=stop_at_end,
+        checkpoint_interval=_span(checkpoint_every),
+        window=_span(window),
+        step=_span(step),
+        half_life=_span(half_life),
+        time=time,
+        workers=reading.workers,
+        **reading.options,
+    )
+    with _stopped_by_signals(consumer._loop), consumer:
+        while not consumer.wait(0.1):
+            pass
+    result = (ss.Window if window else ss.Sketch)._of(consumer._partitions.total())
+    if output is not None:
+        result.save(output)
+    counts = consumer.counts()
+    if as_json:
+        print_json(facts_of(result) | {"counts": counts})
+        return
+    print_lines(
+        f"{checkpoint} holds {described(result)}, from {counted(counts['n_messages'], 'message')}.",
+        *(f"{label}: {counts[name]:,}" for name, label in _NOTEWORTHY.items() if counts[name]),
+        *([f"Saved it to {output}."] if output else []),
+    )
+
+
+def _span(text: str | None) -> float | str | None:
+    """A bare number is seconds."""
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
