@@ -3,10 +3,14 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
-.PHONY: demo test lint bench clean
+.PHONY: demo service test lint bench clean
 
 demo: $(READY)
 	$(BIN)/python -m examples.demo
+
+# For example: make service ARGS="--port 8080"
+service: $(READY)
+	$(BIN)/python -m examples.service $(ARGS)
 
 # For example: make test ARGS="tests/cli -x"
 test: $(READY)
