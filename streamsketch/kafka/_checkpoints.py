@@ -45,10 +45,25 @@ class Checkpoints:
                     pass
         self.find_design()
         for name in self.names():
-            held = self.read(name)
             # The hidden file may have been left behind when the folder was copied.
-            if self.design is None and held is not None and held.design is not None:
+            if self.design is None and self._unchecked(name).design is not None:
+                held = self.read(name)
+                assert held is not None and held.design is not None
                 self.agree_on(held.design)
+        for name in self.names():
+            if self.design is None:
+                self._adopt(name)
+            self.read(name)
+
+    def _adopt(self, name: str) -> None:
+        """A folder with no rows yet takes on our options, so that a mistake can be corrected."""
+        with self._locked(name, wait=True) as temporary:
+            saved = self._unchecked(name)
+            if saved.design is None and self._difference(saved):
+                held, time_note = self.blank.fork(), {"time": self.time_field}
+                held.ledger = saved.ledger
+                held.ledger.notes = {s: note | time_note for s, note in saved.ledger.notes.items()}
+                _storage.write_atomically(self.path(name), _storage.encode(held), temporary)
 
     def names(self) -> list[str]:
         if self.folder is None or not os.path.isdir(self.folder):
@@ -62,17 +77,25 @@ class Checkpoints:
     def read(self, name: str) -> Held | None:
         if self.folder is None or not os.path.exists(self.path(name)):
             return None
-        held = _storage.read(self.path(name))
-        if not held.ledger.notes:
-            raise SketchError(f"{self.path(name)} is not a Kafka checkpoint. Move it elsewhere.")
-        saved = _settings(held, next(iter(held.ledger.notes.values())).get("time"))
-        ours = _settings(self.blank, self.time_field)
-        for option in (option for option in ours if ours[option] != saved[option]):
+        held = self._unchecked(name)
+        if difference := self._difference(held):
             raise SketchError(
-                f"The checkpoint in {self.folder} was made with {option}={saved[option]!r}, and "
-                f"this consumer has {ours[option]!r}. Use the same, or a new folder."
+                f"The checkpoint in {self.folder} {difference}. Use the same, or a new folder."
             )
         return held
+
+    def _unchecked(self, name: str) -> Held:
+        held = _storage.read(self.path(name))
+        if len(held.ledger.notes) != 1:
+            raise SketchError(f"{self.path(name)} is not a Kafka checkpoint. Move it elsewhere.")
+        return held
+
+    def _difference(self, held: Held) -> str | None:
+        saved = _settings(held, next(iter(held.ledger.notes.values())).get("time"))
+        for option, ours in _settings(self.blank, self.time_field).items():
+            if ours != saved[option]:
+                return f"was made with {option}={saved[option]!r}, and this consumer has {ours!r}"
+        return None
 
     def save(self, name: str, source: str, held: Held, *, wait: bool) -> bool:
         """Whether the file is now at least as far on as `held`."""

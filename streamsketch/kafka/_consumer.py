@@ -95,7 +95,7 @@ class Consumer:
         self._failure: BaseException | None = None
 
     def start(self) -> Self:
-        """Connect, and begin. Raises `SketchError` if the broker, a topic or the folder is amiss."""
+        """Connect, and begin. Raises if the broker, a topic or the folder is amiss."""
         if not self._started.acquire(blocking=False):
             raise SketchError("A Consumer starts once. Make a new one with the same checkpoint.")
         try:
@@ -124,7 +124,7 @@ class Consumer:
         return ended
 
     def stop(self) -> None:
-        """Write a checkpoint, commit, and leave the group. Raises the consumer's `error`, if any."""
+        """Write a checkpoint, commit, and leave the group. Raises `error`, if there is one."""
         if self._started.locked():
             self._loop.stopping = True
             if not self._loop.is_own_thread():

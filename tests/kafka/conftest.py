@@ -97,6 +97,13 @@ class Noida:
         self.process.kill()
         self.process.wait()
 
+    @contextlib.contextmanager
+    def away(self):
+        self.process.terminate()  # It saves its data on the way out.
+        self.process.wait()
+        yield
+        self.__enter__()
+
 
 @pytest.fixture(scope="session")
 def mock_broker():
@@ -110,6 +117,13 @@ def mock_broker():
 def noida_broker(tmp_path_factory):
     with Noida(tmp_path_factory.mktemp("noida")) as server:
         yield Broker("noida", server.address)
+
+
+@pytest.fixture
+def own_server(tmp_path_factory):
+    with Noida(tmp_path_factory.mktemp("noida")) as server:
+        server.broker = Broker("noida", server.address)
+        yield server
 
 
 @pytest.fixture(scope="session")
