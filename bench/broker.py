@@ -28,7 +28,9 @@ def noida() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
         command = [str(binary), "start", "--only", "kafka", "--data-dir", folder]
         command += ["--host", host, "--kafka-port", str(port)]
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as server:
+        with subprocess.Popen(
+            command, stdout=subprocess.DEVNULL, stderr=subprocess.STDOUT
+        ) as server:
             try:
                 _wait_for(host, port)
                 yield f"{host}:{port}"

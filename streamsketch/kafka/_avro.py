@@ -24,7 +24,7 @@ class AvroDecoder:
             raise SketchError("Give a schema or a schema registry, not both.")
         self._avro = require("fastavro", "kafka")
         self._schema = None if schema is None else self._given(schema)
-        self._registry = None if registry is None else _client(registry)
+        self._registry: Any = None if registry is None else _client(registry)
         self._by_id: dict[int, Any] = {}
         self._unknown: set[int] = set()
 
