@@ -229,7 +229,7 @@ def test_a_broker_may_go_away_for_a_while(own_server, until):
     broker, topic = own_server.broker, own_server.broker.topic()
     broker.send(topic, rows(0, 20))
     errors = []
-    config = broker.config(error_cb=errors.append, reconnect_backoff_max_ms=200)
+    config = broker.config(reconnect_backoff_max_ms=200) | {"error_cb": errors.append}
     with Consumer(config, topic) as consumer:
         until(lambda: consumer.counts()["n_rows"] == 20)
         with own_server.away():

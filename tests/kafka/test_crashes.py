@@ -1,9 +1,9 @@
 """Consumers in processes of their own, which are killed."""
 
-import json
+import errno
+import multiprocessing
+import os
 import signal
-import subprocess
-import sys
 import time
 
 import numpy as np
@@ -12,48 +12,29 @@ import pytest
 
 import streamsketch as ss
 from streamsketch.kafka import consume
-
-# With `die_at`, the process sends itself SIGKILL halfway through writing that checkpoint.
-WORKER = """
-import json, os, resource, signal, stat, sys
-from streamsketch.kafka import consume
-
-config, topic, folder, options = json.loads(sys.argv[1])
-die_at, most_bytes, sync = options.pop("die_at", 0), options.pop("most_bytes", 0), os.fsync
-
-def fsync(descriptor):
-    global die_at
-    status = os.fstat(descriptor)
-    if stat.S_ISREG(status.st_mode) and (die_at := die_at - 1) == 0:
-        os.ftruncate(descriptor, status.st_size // 2)
-        os.kill(os.getpid(), signal.SIGKILL)
-    sync(descriptor)
-
-os.fsync = fsync
-if most_bytes:
-    resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, most_bytes))
-consume(config, topic, checkpoint=folder, on_error=lambda *_: print(flush=True), **options)
-"""
+from tests.kafka import worker
 
 
 @pytest.fixture
 def spawn(tmp_path):
-    processes = []
+    context, processes = multiprocessing.get_context("forkserver"), []
+    context.set_forkserver_preload([worker.__name__])
 
     def start(config, topic, **options):
-        command = [
-            sys.executable,
-            "-c",
-            WORKER,
-            json.dumps([config, topic, str(tmp_path), options]),
-        ]
-        processes.append(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE))
-        return processes[-1]
+        process = context.Process(target=worker.run, args=(config, topic, tmp_path), kwargs=options)
+        process.start()
+        processes.append(process)
+        return process
 
     yield start
     for process in processes:
         process.kill()
-        process.communicate()
+        process.join()
+
+
+def exit_code(process):
+    process.join(120)
+    return process.exitcode
 
 
 def saved_rows(folder):
@@ -73,22 +54,24 @@ def test_two_processes_killed_at_random_count_every_row_once(broker, topic, tmp_
             sent.extend(rows)
             time.sleep(0.03)
 
+    n_torn = 0
     for _ in range(5):
         # One of each pair dies within a checkpoint, and the other at a random moment.
         before = saved_rows(tmp_path)
         torn = spawn(config, topic, checkpoint_interval=0.05, die_at=int(timing.integers(6, 14)))
         other = spawn(config, topic, checkpoint_interval=0.2)
-        feed_until(lambda: torn.poll() is not None)  # noqa: B023
-        assert torn.returncode == -signal.SIGKILL, torn.stderr.read()
+        feed_until(lambda: not torn.is_alive())  # noqa: B023
+        assert torn.exitcode == -signal.SIGKILL
+        n_torn += any(tmp_path.glob(".*.partial"))
         moment = time.monotonic() + timing.uniform(0, 1)
         feed_until(lambda: time.monotonic() > moment)  # noqa: B023
         other.kill()
-        assert other.wait() == -signal.SIGKILL, other.stderr.read()
+        assert exit_code(other) == -signal.SIGKILL
         assert before <= saved_rows(tmp_path) <= len(sent)
-    assert 0 < saved_rows(tmp_path) < len(sent) and any(tmp_path.glob(".*.partial"))
+    assert 0 < saved_rows(tmp_path) < len(sent) and n_torn
 
     for process in [spawn(config, topic, stop_at_end=True) for _ in range(2)]:
-        assert process.wait(120) == 0, process.stderr.read()
+        assert exit_code(process) == 0
     sketch, in_memory = ss.load(tmp_path), ss.Sketch().update(pa.Table.from_pylist(sent))
     assert sketch.n_rows == len(sent)
     ours, theirs = ss.finalize.pca(sketch, 3), ss.finalize.pca(in_memory, 3)
@@ -98,14 +81,14 @@ def test_two_processes_killed_at_random_count_every_row_once(broker, topic, tmp_
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_writes_a_checkpoint_and_exits(mock_broker, tmp_path, spawn, number):
+def test_a_signal_writes_a_checkpoint_and_exits(mock_broker, tmp_path, spawn, until, number):
     topic = mock_broker.topic()
     mock_broker.send(topic, [*({"x": i} for i in range(50)), b"?"], partition=0)
     process = spawn(mock_broker.config(), topic, checkpoint_interval="1h")
-    process.stdout.readline()  # It has reached the last message.
+    until((tmp_path / "saw-a-bad-message").exists)  # It has reached the last message.
     assert saved_rows(tmp_path) == 0
-    process.send_signal(number)
-    assert process.wait(60) == 0
+    os.kill(process.pid, number)
+    assert exit_code(process) == 0
     assert saved_rows(tmp_path) == 50
 
 
@@ -115,6 +98,6 @@ def test_a_write_that_the_system_cuts_short_stops_the_consumer(mock_broker, tmp_
     consume(config, topic, checkpoint=tmp_path, stop_at_end=True)
     mock_broker.send(topic, [{"x": i} for i in range(20)])
     process = spawn(config, topic, stop_at_end=True, most_bytes=500)
-    assert b".sketch" in process.communicate(timeout=90)[1] and process.returncode == 1
+    assert exit_code(process) == errno.EFBIG
     assert saved_rows(tmp_path) == 20
     assert consume(config, topic, checkpoint=tmp_path, stop_at_end=True).n_rows == 40
