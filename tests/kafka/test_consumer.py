@@ -1,4 +1,6 @@
 import json
+import threading
+import time
 import traceback
 
 import numpy as np
@@ -209,6 +211,30 @@ def test_offsets_that_retention_took_are_reported_and_remembered(broker, topic, 
     again = finished(broker.config(), topic, checkpoint=tmp_path)
     assert again.counts()["n_lost"] == 15
     assert_holds(again.snapshot(), rows(0, 10) + rows(25, 30))
+
+
+def test_retention_may_overtake_a_running_consumer(mock_broker, until):
+    topic, stalled, go_on = mock_broker.topic(), threading.Event(), threading.Event()
+    config = mock_broker.config(queued_max_messages_kbytes=100, queued_min_messages=1)
+    mock_broker.send(topic, [*rows(0, 5), b"?"], partition=0)
+
+    def stall(*_):
+        stalled.set()
+        go_on.wait(90)
+
+    with (
+        pytest.warns(ss.SketchWarning, match="Retention removed"),
+        Consumer(config, topic, on_error=stall) as consumer,
+    ):
+        assert stalled.wait(90)
+        for row in rows(5, 8):  # Each fills a place in the queue for folding.
+            mock_broker.send(topic, [row], partition=0)
+            time.sleep(0.2)
+        # More than the mock cluster keeps.
+        mock_broker.send(topic, [row | {"pad": "x" * 10**5} for row in rows(8, 308)], partition=0)
+        go_on.set()
+        until(lambda: consumer.counts()["n_rows"] + consumer.counts()["n_lost"] >= 308)
+    assert consumer.snapshot().n_rows == 308 - consumer.counts()["n_lost"] < 308
 
 
 @pytest.mark.parametrize("count", [0, 5, 10, 20])
