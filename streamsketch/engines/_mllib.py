@@ -9,6 +9,8 @@ import pyarrow as pa
 from streamsketch._columns.vectors import list_lengths
 from streamsketch._errors import DataError
 
+# MLlib's own struct forbids nulls in its fields, which Arrow then finds under a null vector.
+STRUCT = "struct<type: tinyint, size: int, indices: array<int>, values: array<double>>"
 _DENSE = 1
 
 

@@ -18,7 +18,7 @@ from streamsketch._errors import DataError, SketchError
 from streamsketch._extras import require
 from streamsketch._remote.tasks import FAN_IN, Job, Partial
 from streamsketch._state import State
-from streamsketch.engines._mllib import is_vector, with_lists
+from streamsketch.engines._mllib import STRUCT, is_vector, with_lists
 from streamsketch.engines._partitions import HEAD_ROWS, add_partition
 
 _SCHEMA = "part long, piece long, data binary"
@@ -41,7 +41,7 @@ class Frame:
         if df.isStreaming:
             raise DataError("A streaming DataFrame has no end. Call ingest in foreachBatch.")
         self._vectors = [field.name for field in df.schema if is_vector(field.dataType)]
-        unwrapped = {name: functions.unwrap_udt(self._column(name)) for name in self._vectors}
+        unwrapped = {n: functions.unwrap_udt(self._column(n)).cast(STRUCT) for n in self._vectors}
         self._df = df.withColumns(unwrapped) if unwrapped else df
 
     def _column(self, name: str) -> Any:

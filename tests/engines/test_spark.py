@@ -31,17 +31,21 @@ def spark():
 
 
 def risky(df, marker, how):
-    """`df`, but one task stops after its partition's rows have gone to the sketch."""
+    """`df`, but the task of the second partition stops once, part of the way through."""
     from pyspark import TaskContext
+    from pyspark.sql import functions
 
-    strike = checks.mishap(str(marker), how)
+    strike, seen = checks.mishap(str(marker), how), []
 
-    def passing(batches):
-        yield from batches
-        if TaskContext.get().partitionId() == 1:
+    # Only one number a row makes this extra trip to Python.
+    @functions.pandas_udf("boolean")
+    def passes(numbers):
+        seen.append(TaskContext.get().partitionId())
+        if seen.count(1) == 3:
             strike()
+        return numbers >= 0
 
-    return df.mapInArrow(passing, df.schema)
+    return df.where(passes(functions.spark_partition_id()))
 
 
 def written(spark, folder, table, count):
@@ -49,19 +53,6 @@ def written(spark, folder, table, count):
     for part in range(count):
         pq.write_table(table.slice(part * size, size), folder / f"{part}.parquet")
     return spark.read.parquet(str(folder))
-
-
-def test_flights_regression_survives_a_failed_task(spark, tmp_path):
-    df = risky(written(spark, tmp_path, checks.flights(), 2), tmp_path / "_struck", "failed")
-    checks.check_flights(lambda: ingest(df))
-    assert (tmp_path / "_struck").exists()
-
-
-def test_fashion_pca_of_an_array_column_survives_a_killed_worker(spark, tmp_path):
-    pixels = pa.FixedSizeListArray.from_arrays(real_data.fashion_mnist().ravel(), 784)
-    df = written(spark, tmp_path, pa.table({"pixels": pixels}), 2)
-    checks.check_fashion(ingest(risky(df, tmp_path / "_struck", "killed"), source="images"))
-    assert (tmp_path / "_struck").exists()
 
 
 def test_dense_sparse_and_null_vectors_keep_their_order_through_a_tree(spark, rng):
@@ -82,6 +73,19 @@ def test_dense_sparse_and_null_vectors_keep_their_order_through_a_tree(spark, rn
     assert sketch.columns == tuple(f"a.b[{j}]" for j in range(4))
     found = finalize.qb(sketch)
     assert_allclose(found.Q @ found.B, A, atol=1e-10)
+
+
+def test_flights_regression_survives_a_failed_task(spark, tmp_path):
+    df = risky(written(spark, tmp_path, checks.flights(), 2), tmp_path / "_struck", "failed")
+    checks.check_flights(lambda: ingest(df))
+    assert (tmp_path / "_struck").exists()
+
+
+def test_fashion_pca_of_an_array_column_survives_a_killed_worker(spark, tmp_path):
+    pixels = pa.FixedSizeListArray.from_arrays(real_data.fashion_mnist().ravel(), 784)
+    df = written(spark, tmp_path, pa.table({"pixels": pixels}), 2)
+    checks.check_fashion(ingest(risky(df, tmp_path / "_struck", "killed"), source="images"))
+    assert (tmp_path / "_struck").exists()
 
 
 def test_a_second_pass_finds_a_better_basis(spark, tmp_path, rng):
