@@ -47,7 +47,7 @@ def _row_count(data: Any) -> int | None:
     """The number of rows, where that is known without reading them."""
     if isinstance(data, pa.Table | pa.RecordBatch):
         return len(data)
-    shape = getattr(data, "shape", ())
+    shape: Any = getattr(data, "shape", ())
     return shape[0] if len(shape) == 2 and isinstance(shape[0], int) else None
 
 
