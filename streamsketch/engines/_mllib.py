@@ -9,14 +9,18 @@ import pyarrow as pa
 from streamsketch._columns.vectors import list_lengths
 from streamsketch._errors import DataError
 
-# MLlib's own struct forbids nulls in its fields, which Arrow then finds under a null vector.
-STRUCT = "struct<type: tinyint, size: int, indices: array<int>, values: array<double>>"
 _DENSE = 1
 
 
 def is_vector(data_type: Any) -> bool:
     """Whether a Spark type is the vector of `pyspark.ml` or of `pyspark.mllib`."""
     return type(data_type).__name__ == "VectorUDT"
+
+
+def as_struct(functions: Any, vector: Any) -> Any:
+    """MLlib's own struct forbids a null `type`, which Arrow then finds under a null vector."""
+    own = functions.unwrap_udt(vector)
+    return functions.struct(*(own[key].alias(key) for key in ("type", "size", "indices", "values")))
 
 
 def with_lists(batch: pa.RecordBatch, vectors: Collection[str]) -> pa.RecordBatch:
@@ -41,4 +45,4 @@ def _densified(column: pa.StructArray, name: str) -> pa.Array:
         raise DataError(f"Column {name!r} has a sparse vector with an index beyond its size.")
     flat = np.zeros(starts[-1])
     flat[starts[rows] + places] = values.flatten().to_numpy(zero_copy_only=False)
-    return pa.LargeListArray.from_arrays(starts, flat, mask=column.is_null())
+    return pa.LargeListArray.from_arrays(starts, flat, mask=kinds.is_null())

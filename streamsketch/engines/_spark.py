@@ -18,7 +18,7 @@ from streamsketch._errors import DataError, SketchError
 from streamsketch._extras import require
 from streamsketch._remote.tasks import FAN_IN, Job, Partial
 from streamsketch._state import State
-from streamsketch.engines._mllib import STRUCT, is_vector, with_lists
+from streamsketch.engines._mllib import as_struct, is_vector, with_lists
 from streamsketch.engines._partitions import HEAD_ROWS, add_partition
 
 _SCHEMA = "part long, piece long, data binary"
@@ -41,7 +41,7 @@ class Frame:
         if df.isStreaming:
             raise DataError("A streaming DataFrame has no end. Call ingest in foreachBatch.")
         self._vectors = [field.name for field in df.schema if is_vector(field.dataType)]
-        unwrapped = {n: functions.unwrap_udt(self._column(n)).cast(STRUCT) for n in self._vectors}
+        unwrapped = {name: as_struct(functions, self._column(name)) for name in self._vectors}
         self._df = df.withColumns(unwrapped) if unwrapped else df
 
     def _column(self, name: str) -> Any:
@@ -50,7 +50,9 @@ class Frame:
     def head(self, column: str | None) -> pa.RecordBatch | None:
         df = self._df
         if column is not None:
-            df = df.select(self._column(column)).where(self._column(column).isNotNull())
+            values = self._column(column)
+            telling = values["type"] if column in self._vectors else values
+            df = df.where(telling.isNotNull()).select(values)
         table = df.limit(HEAD_ROWS).toArrow().combine_chunks()
         return with_lists(table.to_batches()[0], self._vectors) if len(table) else None
 
