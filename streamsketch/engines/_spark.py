@@ -63,7 +63,9 @@ class Frame:
         job = Job(state, threads or int(df.sparkSession.conf.get("spark.task.cpus", "1")))
         step = max(1, _DENSE_NUMBERS // design.width) if self._vectors else 2**31
         count = _partition_count(df)
-        df = df.mapInArrow(functools.partial(_sketch, job, source, self._vectors, step), _SCHEMA)
+        task = functools.partial(_sketch, job, source, df.columns, self._vectors, step)
+        # mapInArrow cannot find a column whose name has a dot, so the task restores the names.
+        df = df.toDF(*(f"c{j}" for j in range(len(df.columns)))).mapInArrow(task, _SCHEMA)
         while count > 1:
             count = -(-count // FAN_IN)
             df = df.repartition(count, functions.expr(f"part div {FAN_IN}"))
@@ -98,14 +100,16 @@ def _plain_errors() -> Iterator[None]:
         raise
 
 
-def _sketch(job: Job, source: str, vectors: list[str], step: int, batches: Batches) -> Batches:
+def _sketch(
+    job: Job, source: str, names: list[str], vectors: list[str], step: int, batches: Batches
+) -> Batches:
     from pyspark import TaskContext
 
     context = TaskContext.get()
     assert context is not None
     number = context.partitionId()
     rows = (
-        with_lists(batch.slice(start, step), vectors)
+        with_lists(batch.slice(start, step).rename_columns(names), vectors)
         for batch in batches
         for start in range(0, len(batch), step)
     )
