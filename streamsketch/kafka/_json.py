@@ -17,6 +17,7 @@ import pyarrow.json
 from streamsketch._columns.numbers import to_numpy
 from streamsketch._errors import DataError
 from streamsketch.kafka._decoded import Convert, Decoded
+from streamsketch.kafka._uniform_json import uniform_rows
 
 _MOST_BYTES = 2**26
 _MOST_DEPTH = 1000
@@ -27,6 +28,8 @@ _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
 
 def decode_json(messages: list[bytes]) -> Decoded:
+    if (rows := uniform_rows(messages)) is not None:
+        return Decoded([(rows, np.arange(len(messages)))])
     decoded = Decoded()
     if _are_braced(messages):
         decoded.add(messages, np.arange(len(messages)), _objects)

@@ -95,7 +95,13 @@ def parses(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("form", "count"), [(b'{"x":%d}', 1), (b'[{"x":%d},{"x":0.5}]', 1), (b'{"x":%d}\n{"x":0}\n', 2)]
+    ("form", "count"),
+    [
+        (b'{"x":%d}', 0),
+        (b'{"x":%d,"s":"a"}', 1),
+        (b'[{"x":%d},{"x":0.5}]', 1),
+        (b'{"x":%d}\n{"x":0}\n', 2),
+    ],
 )
 def test_good_json_is_parsed_together(parses, form, count):
     decoded = decoder_for("json")([form % i for i in range(1024)])
