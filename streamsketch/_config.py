@@ -11,7 +11,7 @@ from typing import Any
 
 from streamsketch._errors import SketchError, suggestion
 
-MISSING_RULES = ("drop", "zero", "error")
+MISSING_RULES = ("drop", "zero", "mean", "error")
 OPERATORS = ("sparse_sign", "countsketch", "gaussian", "rademacher", "srht")
 SAMPLE_RULES = ("leverage", "norm", "uniform")
 _SECONDS = {"": 1, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
@@ -78,6 +78,7 @@ class Options:
     columns: tuple[str | int, ...] | None = None
     exclude: tuple[str | int, ...] = ()
     missing: str = "drop"
+    weight: str | int | None = None
     exact: bool | None = None
     adaptive: bool | None = None
     range_size: int | None = None
@@ -111,6 +112,13 @@ class Options:
             values["half_life"] = duration("half_life", values["half_life"])
         if values["columns"] is not None:
             values["columns"] = _column_list("columns", values["columns"])
+        if (weight := values["weight"]) is not None:
+            if isinstance(weight, bool) or not isinstance(weight, str | Integral):
+                raise SketchError(
+                    f"weight is the name or position of a column, not {type(weight).__name__}. "
+                    "Add the weights to the data as a column."
+                )
+            values["weight"] = str(weight) if isinstance(weight, str) else int(weight)
         excluded = values["exclude"]
         values["exclude"] = () if excluded is None else _column_list("exclude", excluded)
         one_of("missing", values["missing"], MISSING_RULES)
@@ -127,6 +135,11 @@ class Options:
             raise SketchError("columns is empty. Name at least one, or leave the option out.")
         if self.keep_q and self.range_size == 0:
             raise SketchError("keep_q keeps AΩ, so it needs a range_size above 0.")
+        if self.entry_size and self.missing == "mean":
+            raise SketchError(
+                'entry_size chooses entries by size, and under missing="mean" that of a gap is not '
+                'known until the end. Use missing="zero" or "drop".'
+            )
         if self.adaptive and (option := self._against_adaptive()):
             raise SketchError(f"adaptive=True does not go with {option}. Leave out one of them.")
 

@@ -87,7 +87,7 @@ def feed_files(
 
     design = state.design
     batch_rows = max(256, min(2 * design.stage_rows + 2**15, _BATCH_NUMBERS // design.width))
-    columns = None if design.options.sample_size else design.layout.inputs
+    columns = None if design.options.sample_size else design.layout.needed
     with progress_bar(progress, sum(file.stamp[0] for file in files)) as advance:
         reader = read_pieces(new_pieces(advance), columns, batch_rows, writer.workers)
         with contextlib.closing(reader):

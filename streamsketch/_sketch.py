@@ -40,7 +40,10 @@ class Sketch(Holder):
         Input columns to use, or to leave out, by name or position. By default every numeric,
         boolean, decimal and vector column of the first batch is used.
     missing
-        For null, NaN and ±inf: "drop" the row, "zero" the value, or raise an "error".
+        For null, NaN and ±inf: "drop" the row, "zero" the value, use its column's final "mean",
+        or raise an "error".
+    weight
+        A column of row weights of at least 0, as in weighted least squares.
     exact
         Keep the exact triangular factor (d² memory) instead of random sketches. By default, yes
         up to 256 columns, and while the rows are fewer than the sketch's.
@@ -82,6 +85,7 @@ class Sketch(Holder):
         columns: Sequence[str | int] | None = None,
         exclude: Sequence[str | int] = (),
         missing: str = "drop",
+        weight: str | int | None = None,
         exact: bool | None = None,
         adaptive: bool | None = None,
         range_size: int | None = None,
@@ -113,8 +117,8 @@ class Sketch(Holder):
         Parameters
         ----------
         data
-            An Arrow batch, table or reader; a pandas, Polars or DuckDB frame; a 2-D array; or one
-            row as a 1-D array or a dict.
+            An Arrow batch, table or reader; a pandas, Polars or DuckDB frame; a 2-D array; a
+            SciPy sparse matrix; or one row as a 1-D array or a dict.
         source, offset
             These are rows `offset`, `offset + 1`, ... of `source`, and any that the sketch holds
             already are skipped. Without `offset` they follow that source's last row.
@@ -130,7 +134,7 @@ class Sketch(Holder):
             with self._writing() as writer:
                 feed_batches(writer, data, source, offset, time=time)
             dtype, design = RowQueue.dtype_for(data), self._state.design
-            if follows and dtype is not None and design is not None:
+            if follows and dtype is not None and design and design.layout.weight is None:
                 room = MAX_OFFSET - self._state.ledger.end(source)
                 samples = bool(design.options.sample_size)
                 self._queue = RowQueue(design.layout, source, dtype, room, keeps_others=samples)

@@ -11,10 +11,20 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 
 from streamsketch._columns.rows import Rows
+from streamsketch._columns.sparse import Sparse
 from streamsketch._config import Options
 from streamsketch._errors import MergeError, listing
 from streamsketch._ledger import Ledger
 from streamsketch._parts.design import Design
+from streamsketch._parts.fills import (
+    NO_FILLS,
+    Fills,
+    common,
+    filled_block,
+    imputed,
+    refilled,
+    with_means,
+)
 from streamsketch._parts.fold import fold
 from streamsketch._parts.summary import Summary
 from streamsketch._threads import serial_blas, worker_count
@@ -38,6 +48,8 @@ class State:
     summary: Summary | None = None
     # Clean rows that follow the summary's: a block in the making, or all of short data.
     stage: tuple[Rows, ...] = ()
+    # Under missing="mean": what fills the summary's gaps. Staged rows still hold NaN for theirs.
+    fills: Fills = NO_FILLS
     n_dropped: int = 0
     n_replayed: int = 0
     missing_counts: Array | None = None
@@ -59,6 +71,11 @@ class State:
         return self.design
 
     @property
+    def inner(self) -> Design:
+        """The design of the summary, which has a column more for each of the fills."""
+        return self.fixed.widened(len(self.fills))
+
+    @property
     def n_staged(self) -> int:
         return sum(map(len, self.stage))
 
@@ -75,9 +92,7 @@ class State:
 
     @property
     def nbytes(self) -> int:
-        staged = sum(
-            len(rows) * rows.values.shape[1] * rows.values.dtype.itemsize for rows in self.stage
-        )
+        staged = sum(rows.values.nbytes for rows in self.stage)
         staged += sum(rows.others.nbytes for rows in self.stage if rows.others is not None)
         return staged + sum(
             p.nbytes for p in (self.summary.parts().values() if self.summary else ())
@@ -87,9 +102,16 @@ class State:
     def stage_rows(self) -> int:
         """Staged rows are folded once there are this many."""
         design = self.fixed
-        if not design.plan.adaptive:
-            return design.stage_rows
-        return design.adaptive_rows(self.summary.moments.count if self.summary else 0)
+        if design.plan.adaptive:
+            learnt = self.summary.adaptive if self.summary else None
+            folded = self.summary.moments.count if self.summary else 0
+            return design.adaptive_rows(folded, learnt.stored if learnt else 0)
+        return self._rows_for(self.stage[-1]) if self.stage else design.stage_rows
+
+    def _rows_for(self, rows: Rows) -> int:
+        """Sparse rows are small, so more of them wait."""
+        affordable = min(2**14, 2**23 * len(rows) // (rows.values.size or 1))
+        return max(self.fixed.stage_rows, affordable if isinstance(rows.values, Sparse) else 0)
 
     def next_block(self, waiting: int) -> int:
         """How many of `waiting` rows to add at once."""
@@ -98,18 +120,20 @@ class State:
             return min(waiting, max(1, self.stage_rows - self.n_staged))
         return -(-waiting // -(-waiting // self.fixed.block_rows))
 
-    def folds_at_once(self, count: int) -> bool:
-        """Whether a block of `count` rows can skip the stage."""
+    def folds_at_once(self, rows: Rows) -> bool:
+        """Whether a block can skip the stage."""
         if self.fixed.plan.adaptive:
-            return count == self.stage_rows and not self.stage
-        return count >= max(self.stage_rows // 2, self.fixed.plan.short_rows)
+            return len(rows) == self.stage_rows and not self.stage
+        return len(rows) >= max(self._rows_for(rows) // 2, self.fixed.plan.short_rows)
 
     def fold(self, rows: Rows, workers: int) -> None:
+        held, fills = self.summary, self.fills
         with serial_blas():
-            self.summary = fold(
-                self.summary, rows, self.fixed, workers, in_place=self.owns_embedding
-            )
-        self.owns_embedding = True
+            if self.options.missing == "mean":
+                held, fills, rows = filled_block(held, fills, rows, self.fixed)
+            design = self.fixed.widened(len(fills))
+            self.summary = fold(held, rows, design, workers, in_place=self.owns_embedding)
+        self.fills, self.owns_embedding = fills, True
 
     def put(self, rows: Rows, workers: int) -> None:
         """Stage clean rows that nobody else will write to."""
@@ -137,6 +161,14 @@ class State:
             state.advance(state.time)
         return state
 
+    def imputed(self) -> "State":
+        """A settled state's rows with their final means in any gaps: for answers, not updates."""
+        if self.options.missing != "mean" or self.missing_counts is None:
+            return self
+        if self.summary is None:
+            return replace(self, stage=(with_means(Rows.stack(self.stage)),))
+        return replace(self, summary=imputed(self.summary, self.fills, self.fixed), fills=NO_FILLS)
+
     def advance(self, time: float, lag: float = 0.0) -> None:
         """Move on to `time`, if later. The stored weights may stay `lag` half-lives behind."""
         assert self.options.half_life is not None
@@ -160,7 +192,7 @@ class State:
 
     def decay(self, factor: float) -> None:
         if self.summary is not None:
-            self.summary = self.summary.decayed(factor, self.fixed)
+            self.summary = self.summary.decayed(factor, self.inner)
         self.stage = tuple(replace(r, weights=r.all_weights() * factor) for r in self.stage)
 
     def absorb(self, other: "State") -> None:
@@ -182,20 +214,35 @@ class State:
             self.design = replace(other.design, options=self.options)
         elif not other.is_short:
             self._share_basis(other.design.basis, order)
-        summary, stage, counts = other.summary, other.stage, other.missing_counts
+        summary, stage, counts, fills = (
+            other.summary,
+            other.stage,
+            other.missing_counts,
+            other.fills,
+        )
         if order is not None:
-            summary = None if summary is None else summary.reordered(order)
-            stage = tuple(rows.reordered(order) for rows in stage)
+            wider = np.append(order, len(order) + np.arange(len(fills)))
+            summary = None if summary is None else summary.reordered(wider)
+            stage, fills = tuple(rows.reordered(order) for rows in stage), fills.reordered(order)
             counts = None if counts is None else counts[order]
         self.count_gaps(counts)
         workers = worker_count()
         if summary is not None:
             self.flush(workers)
-            held = self.summary
-            self.summary = summary if held is None else held.merged(summary, self.design)
-            self.owns_embedding = held is not None
+            self._join(summary, fills)
         for rows in stage:
             self.put(rows, workers)
+
+    def _join(self, summary: Summary, fills: Fills) -> None:
+        held, self.owns_embedding = self.summary, self.summary is not None
+        if held is None:
+            self.summary, self.fills = summary, fills
+            return
+        if len(fills) or len(self.fills):
+            shared = common((held, self.fills), (summary, fills))
+            held = refilled(held, self.fills, shared, self.fixed)
+            summary, self.fills = refilled(summary, fills, shared, self.fixed), shared
+        self.summary = held.merged(summary, self.inner)
 
     def _share_basis(self, basis: Array | None, order: Array | None) -> None:
         """Rows can only be joined under one Ω. Those of short data have not met any yet."""

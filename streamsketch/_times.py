@@ -75,4 +75,4 @@ def _column(batch: Batch, name: str) -> Any:
     if name not in names:
         raise DataError(f"The data has no column {name!r} for time. {suggestion(name, names)}")
     position = names.index(name)
-    return batch.values[:, position] if isinstance(batch, Matrix) else batch.column(position)
+    return batch.column(position)

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamsketch._columns.batches import Batch
 from streamsketch._columns.dense import Dense
-from streamsketch._columns.gaps import cleaned
+from streamsketch._columns.gaps import cleaned, flagged_rows
 from streamsketch._columns.others import others_of
 from streamsketch._columns.rows import Rows
 from streamsketch._columns.selection import infer_layout
@@ -42,6 +42,7 @@ class Writer:
         self.state = published.fork()
         self.workers = workers
         self._had_dropped = published.n_dropped > 0
+        self._lacked_weights = False
 
     def learn_columns(self, batch: Batch, where: str = "", time: Any = None) -> Design:
         state = self.state
@@ -118,7 +119,10 @@ class Writer:
         design = self.state.fixed
         block = batch if stop - start == len(batch) else batch.slice(start, stop - start)
         values = design.matcher.read(block, where, first_row + start, self.workers)
-        weights = None if times is None else self.state.weights_at(times[start:stop])
+        weights = design.weights.read(block, where, first_row + start)
+        if times is not None:
+            ages = self.state.weights_at(times[start:stop])
+            weights = ages if weights is None else weights * ages
         others = others_of(block, design.layout) if design.options.sample_size else None
         return Rows(values, None, weights, others)
 
@@ -130,7 +134,9 @@ class Writer:
     def add_rows(self, rows: Rows, where: str, first_row: int) -> None:
         """Add one block whose addresses the ledger already counts."""
         state, design = self.state, self.state.fixed
-        if state.folds_at_once(len(rows)) and not rows.values.has_gaps:
+        unweighed = rows.weights is not None and bool(np.isnan(rows.weights).any())
+        self._lacked_weights |= unweighed
+        if state.folds_at_once(rows) and not (unweighed or self._shows_gaps(rows)):
             before = state.summary, state.stage
             # Only these care about order; for the rest, staged rows can wait for more.
             if state.options.keep_q or state.options.entry_size:
@@ -146,15 +152,22 @@ class Writer:
         state.count_gaps(gaps)
         state.put(clean, self.workers)
 
+    def _shows_gaps(self, rows: Rows) -> bool:
+        """Folding finds gaps by itself, but under "mean" it would fill them uncounted."""
+        fills = self.state.options.missing == "mean"
+        return rows.values.has_gaps or (fills and len(flagged_rows(rows.values)) > 0)
+
     def finish(self) -> State:
         state = self.state
         if state.n_dropped and not self._had_dropped:
-            assert state.missing_counts is not None
-            worst = np.argsort(-state.missing_counts, kind="stable")
-            names = [state.fixed.layout.columns[i] for i in worst if state.missing_counts[i]]
+            layout, counts = state.fixed.layout, state.missing_counts
+            names = [layout.weight] if self._lacked_weights else []
+            if counts is not None and state.options.missing == "drop":
+                worst = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+                names += [layout.columns[index] for index in worst]
             warn(
                 f"Dropped {state.n_dropped:,} row{'s' * (state.n_dropped > 1)} with null, NaN or "
                 f"infinite values in {listing(names, 10)}. n_dropped counts these and any later "
-                'ones. To keep them, pass missing="zero" or exclude those columns.'
+                'ones. To keep them, pass missing="zero" or "mean", or exclude those columns.'
             )
         return state

@@ -13,6 +13,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import csr_array
 
 import streamsketch as ss
 from streamsketch import finalize
@@ -185,7 +186,12 @@ def as_table(rows, order):
     return pa.table({f"x{j}": rows[:, j] for j in order})
 
 
-FORMS = [np.asarray, np.asfortranarray, lambda rows: as_table(rows, range(rows.shape[1]))]
+FORMS = [
+    np.asarray,
+    np.asfortranarray,
+    lambda rows: as_table(rows, range(rows.shape[1])),
+    csr_array,
+]
 REVIVALS = {
     "bytes": lambda sketch: ss.Sketch.from_bytes(sketch.to_bytes()),
     "pickle": lambda sketch: pickle.loads(pickle.dumps(sketch)),

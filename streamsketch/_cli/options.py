@@ -45,6 +45,7 @@ SKETCH_OPTIONS = {
     "columns": _Shared(list[str], "A,B", "Columns to use. Default: all that hold numbers."),
     "exclude": _Shared(list[str], "A,B", "Columns to leave out."),
     "missing": _Shared(str, "RULE", f"For null, NaN and inf: {', '.join(MISSING_RULES)}."),
+    "weight": _Shared(str, "COLUMN", "A column of row weights."),
     "exact": _Shared(bool, None, "Keep an exact factor (d² memory). Default: if narrow."),
     "adaptive": _Shared(bool, None, "Learn Ω: small, for low rank only. Default: if very wide."),
     "range_size": _Shared(int, "N", "Columns of AΩ; 0 keeps none. Default: from the rank."),

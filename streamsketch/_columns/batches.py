@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from streamsketch._columns.sparse import checked_csr, is_sparse
 from streamsketch._errors import DataError
 from streamsketch._types import Array
 
@@ -17,19 +18,27 @@ _ARROW_ERRORS = (pa.ArrowException, OverflowError, TypeError, ValueError)
 
 @dataclass(frozen=True)
 class Matrix:
-    """A 2-D array of numbers. Without `names`, its columns are x0, x1, ..."""
+    """A 2-D array, or sparse rows from `checked_csr`. Unnamed columns are x0, x1, ..."""
 
     values: Any
     names: tuple[str, ...] | None = None
+    # Row weights that come beside the columns.
+    weights: Array | None = None
 
     def __len__(self) -> int:
         return int(self.values.shape[0])
 
     def slice(self, offset: int, length: int) -> "Matrix":
-        return replace(self, values=self.values[offset : offset + length])
+        return self.take(slice(offset, offset + length))
 
-    def take(self, rows: Array) -> "Matrix":
-        return replace(self, values=self.values[rows])
+    def take(self, rows: Any) -> "Matrix":
+        weights = None if self.weights is None else self.weights[rows]
+        return replace(self, values=self.values[rows], weights=weights)
+
+    def column(self, position: int) -> Array:
+        if isinstance(self.values, np.ndarray):
+            return self.values[:, position]
+        return self.values[:, [position]].toarray()[:, 0]
 
 
 Batch: TypeAlias = pa.RecordBatch | Matrix
@@ -42,6 +51,8 @@ def batches(data: Any) -> Iterator[Batch]:
         yield data
     elif isinstance(data, np.ndarray):
         yield _from_array(data)
+    elif is_sparse(data):
+        yield Matrix(checked_csr(data))
     elif isinstance(data, pa.Table):
         yield from data.to_batches()
     elif isinstance(data, Mapping):
@@ -65,7 +76,7 @@ def batches(data: Any) -> Iterator[Batch]:
     else:
         raise DataError(
             f"Cannot read rows from {type(data).__name__}. Pass an Arrow table, a dataframe, "
-            "a 2-D array, or one row as a 1-D array or a dict."
+            "a 2-D array, a sparse matrix, or one row as a 1-D array or a dict."
         )
 
 
@@ -138,6 +149,8 @@ def _from_columns(columns: Mapping[Any, Any]) -> Batch:
 
 def _from_frame(frame: Any) -> Batch:
     kinds = set(frame.dtypes)
+    if kinds and all(getattr(kind, "fill_value", None) == 0 for kind in kinds):
+        return Matrix(checked_csr(frame.sparse.to_coo()), tuple(map(str, frame.columns.tolist())))
     if len(kinds) == 1 and isinstance(kind := kinds.pop(), np.dtype) and kind.kind in "biuf":
         return Matrix(frame.to_numpy(), tuple(map(str, frame.columns.tolist())))
     return _record_batch([_arrow_column(column) for _, column in frame.items()], frame.columns)

@@ -85,6 +85,18 @@ class Dense:
         return cls.of_columns(lines, dtype, pieces[0].shape[0], pieces, has_gaps=has_gaps)
 
     @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def nbytes(self) -> int:
+        return self.size * self.dtype.itemsize
+
+    def owned(self) -> "Dense":
+        """A row-major copy, for keeping after the caller has reused its buffer."""
+        return Dense.of(self.to_array(work_dtype(self.dtype)))
+
+    @property
     def T(self) -> "Dense":
         return replace(self, by_row=not self.by_row, shape=(self.shape[1], self.shape[0]))
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import pyarrow as pa
 
-from streamsketch._columns.dense import Dense
+from streamsketch._columns.sparse import Block
 
 
 class Place(NamedTuple):
@@ -36,7 +36,7 @@ class Encoding:
     def names(self, column: str) -> list[str]:
         raise NotImplementedError
 
-    def read(self, column: pa.Array, place: Place) -> Dense:
+    def read(self, column: pa.Array, place: Place) -> Block:
         """The numbers, with NaN for gaps. `column` may have Arrow's null type."""
         raise NotImplementedError
 

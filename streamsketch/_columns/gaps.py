@@ -1,11 +1,13 @@
 """The `missing` rule: what becomes of null, NaN and ±inf."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamsketch._columns.dense import Dense, work_dtype
 from streamsketch._columns.rows import Rows
+from streamsketch._columns.sparse import Block, Sparse, as_block
 from streamsketch._errors import DataError
 from streamsketch._kernels import tiles
 from streamsketch._types import Array
@@ -14,8 +16,11 @@ from streamsketch._types import Array
 LARGEST = 1e140
 
 
-def flagged_rows(block: Dense, limit: float = LARGEST) -> Array:
+def flagged_rows(block: Block, limit: float = LARGEST) -> Array:
     """Positions of the rows that hold a gap, or a number beyond `limit` in size."""
+    if isinstance(block, Sparse):
+        at = np.flatnonzero(~(np.abs(block.csr.data) <= limit))
+        return np.unique(np.searchsorted(block.csr.indptr, at, "right") - 1)
     if block.dtype.kind != "f":
         return np.empty(0, np.int64)
     flags, tile = np.zeros(block.shape[0], np.bool_), np.empty(2048, block.dtype)
@@ -25,35 +30,67 @@ def flagged_rows(block: Dense, limit: float = LARGEST) -> Array:
     return np.flatnonzero(flags)
 
 
+class Suspects(NamedTuple):
+    """A copy of a block, and its entries that are gaps or beyond `LARGEST`, in order of rows."""
+
+    # An array, or SciPy's sparse rows.
+    matrix: Any
+    rows: Array
+    columns: Array
+    # The entries are `numbers[at]`, and writing there changes `matrix`.
+    numbers: Array
+    at: Array
+
+    @classmethod
+    def of(cls, block: Block, dtype: Any = None) -> "Suspects":
+        if isinstance(block, Sparse):
+            csr = block.csr.copy()
+            at = np.flatnonzero(~(np.abs(csr.data) <= LARGEST))
+            rows = np.searchsorted(csr.indptr, at, "right") - 1
+            return cls(csr, rows, csr.indices[at], csr.data, at)
+        array = block.to_array(dtype or work_dtype(block.dtype))
+        rows = columns = np.empty(0, np.int64)
+        if block.dtype.kind == "f" and len(flagged := flagged_rows(Dense.of(array))):
+            among, columns = np.nonzero(~(np.abs(array[flagged]) <= np.float64(LARGEST)))
+            rows = flagged[among]
+        return cls(array, rows, columns, array.reshape(-1), rows * block.shape[1] + columns)
+
+    def filled(self, values: Array | float) -> Block:
+        self.numbers[self.at] = values
+        return as_block(self.matrix)
+
+    def counts(self) -> Array:
+        return np.bincount(self.columns, minlength=self.matrix.shape[1])
+
+
 def cleaned(
     rows: Rows, rule: str, names: Sequence[str], where: str, first_row: int
 ) -> tuple[Rows, Array | None]:
-    """An owned copy of `rows` with the rule applied, and each column's gaps if there were any."""
-    array = rows.values.to_array(work_dtype(rows.values.dtype))
-    values = Dense.of(array)
-    flagged = flagged_rows(values) if rows.values.dtype.kind == "f" else ()
-    if not len(flagged):
-        return rows.holding(values), None
+    """An owned copy of `rows` with the rule applied, and each column's gaps if there were any.
 
-    suspects = array[flagged]
-    gaps = ~np.isfinite(suspects)
+    Under "mean" the gaps stay, as NaN. A row whose weight is NaN is dropped under any rule.
+    """
+    found = Suspects.of(rows.values)
+    values = found.numbers[found.at]
 
-    def first(mask: Array) -> str:
-        row, column = np.argwhere(mask)[0]
-        value = "null or NaN" if np.isnan(suspects[row, column]) else suspects[row, column]
-        place = f"row {first_row + flagged[row]:,}" + (f" of {where}" if where else "")
-        return f"Column {names[column]!r} is {value} in {place}."
+    def first(entry: Any) -> str:
+        value = "null or NaN" if np.isnan(values[entry]) else values[entry]
+        place = f"row {first_row + found.rows[entry]:,}" + (f" of {where}" if where else "")
+        return f"Column {names[found.columns[entry]]!r} is {value} in {place}."
 
-    huge = ~gaps & (np.abs(suspects) > np.float64(LARGEST))
-    if huge.any():
+    if len(huge := np.flatnonzero(np.isfinite(values))):
         raise DataError(
-            f"{first(huge)} Squares of numbers beyond {LARGEST:g} overflow: rescale the column, "
+            f"{first(huge[0])} Squares of numbers beyond {LARGEST:g} overflow: rescale the column, "
             "or write null where the number stands for a gap."
         )
-    if rule == "error":
-        raise DataError(f'{first(gaps)} Fill it in, or pass missing="drop" or missing="zero".')
-    if rule == "zero":
-        array[flagged] = np.where(gaps, 0, suspects)
-        return rows.holding(values), gaps.sum(axis=0)
-    kept = np.delete(np.arange(len(rows)), flagged)
-    return rows.where(kept, Dense.of(array[kept])), gaps.sum(axis=0)
+    if rule == "error" and len(values):
+        raise DataError(f'{first(0)} Fill it in, or pass missing="drop", "zero" or "mean".')
+    gaps = found.counts() if len(values) else None
+    block = found.filled(np.nan if rule == "mean" else 0.0)
+    kept = np.ones(len(rows), bool) if rows.weights is None else ~np.isnan(rows.weights)
+    if rule == "drop":
+        kept[found.rows] = False
+    if kept.all():
+        return rows.holding(block), gaps
+    positions = np.flatnonzero(kept)
+    return rows.where(positions, as_block(found.matrix[positions])), gaps

@@ -37,6 +37,8 @@ class Layout:
     ignored: tuple[str, ...] = ()
     # If the first batch was an array: its width, which later arrays must have too.
     array_width: int | None = None
+    # The input that holds the rows' weights.
+    weight: str | None = None
 
     def __post_init__(self) -> None:
         check_width(self.width)
@@ -54,6 +56,11 @@ class Layout:
             for name in self.inputs
             for column in (self.encodings[name].names(name) if name in self.encodings else [name])
         )
+
+    @property
+    def needed(self) -> tuple[str, ...]:
+        """The input columns to read from a file."""
+        return self.inputs if self.weight is None else (*self.inputs, self.weight)
 
     @cached_property
     def spans(self) -> dict[str, range]:
@@ -101,6 +108,8 @@ class Layout:
                 f"Column {key!r} was left out of the sketch for its type. Convert it to numbers, "
                 "and sketch the data again."
             )
+        if key == self.weight:
+            raise SketchError(f"Column {key!r} holds the weights, so it is not one of the columns.")
         known = [*self.encodings, *self.columns]
         raise SketchError(f"The sketch has no column {key!r}. {suggestion(key, known)}")
 
@@ -109,7 +118,7 @@ class Layout:
         wanted = set(indices)
         inputs = tuple(name for name, span in self.spans.items() if not wanted.isdisjoint(span))
         encodings = {name: self.encodings[name] for name in inputs if name in self.encodings}
-        return Layout(inputs, encodings, (), self.array_width)
+        return Layout(inputs, encodings, (), self.array_width, self.weight)
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -117,6 +126,7 @@ class Layout:
             "encodings": {name: encoding.to_json() for name, encoding in self.encodings.items()},
             "ignored": self.ignored,
             "array_width": self.array_width,
+            "weight": self.weight,
         }
 
     @classmethod
@@ -129,8 +139,8 @@ class Layout:
             name: _ENCODINGS[entry["kind"]](**{k: v for k, v in entry.items() if k != "kind"})
             for name, entry in saved["encodings"].items()
         }
-        layout = cls(inputs, encodings, tuple(saved["ignored"]), width)
-        are_names = {str} == set(map(type, inputs + layout.ignored))
+        layout = cls(inputs, encodings, tuple(saved["ignored"]), width, saved["weight"])
+        are_names = {str} == set(map(type, layout.needed + layout.ignored))
         if not (are_names and encodings.keys() <= set(inputs)):
             raise ValueError("its columns are not all named")
         if len(set(layout.columns)) != layout.width or len(set(inputs)) != len(inputs):

@@ -12,6 +12,7 @@ from streamsketch._columns.encodings import Place
 from streamsketch._columns.layout import Layout, array_names, check_width
 from streamsketch._columns.numbers import as_primitive, is_number, is_readable
 from streamsketch._columns.primitive import PRIMITIVES, PrimitiveColumns
+from streamsketch._columns.sparse import Block, as_block, beside
 from streamsketch._errors import DataError, listing, warn
 
 _ABSENT = -1
@@ -27,7 +28,7 @@ class Matcher:
     def __reduce__(self) -> tuple[Any, ...]:
         return Matcher, (self.layout, self.missing)
 
-    def read(self, batch: Batch, where: str = "", first_row: int = 0, workers: int = 1) -> Dense:
+    def read(self, batch: Batch, where: str = "", first_row: int = 0, workers: int = 1) -> Block:
         """The d columns of a batch that has rows, with NaN for null."""
         is_matrix = isinstance(batch, Matrix)
         schema = (batch.values.shape[1], batch.names) if isinstance(batch, Matrix) else batch.schema
@@ -59,7 +60,7 @@ class Matcher:
         if absent and self.missing in ("drop", "error"):
             raise DataError(
                 f"{where or 'The data'} has no column {listing(absent)}. Add it, leave it out of "
-                f'the sketch with exclude={absent[:5]!r}, or pass missing="zero".'
+                f'the sketch with exclude={absent[:5]!r}, or pass missing="zero" or "mean".'
             )
         return [known.get(name, _ABSENT) for name in inputs]
 
@@ -106,10 +107,10 @@ class Matcher:
 
     def _read_mixed(
         self, batch: pa.RecordBatch, positions: list[int], where: str, first_row: int, workers: int
-    ) -> Dense:
+    ) -> Block:
         layout = self.layout
         scalars: dict[str, pa.Array] = {}
-        blocks: list[Dense] = []
+        blocks: list[Block] = []
         order: list[int] = []
         for name, position in zip(layout.inputs, positions, strict=True):
             column = pa.nulls(len(batch)) if position == _ABSENT else batch.column(position)
@@ -131,14 +132,14 @@ class Matcher:
             plain = pa.RecordBatch.from_arrays(list(scalars.values()), list(scalars))
             blocks.append(PrimitiveColumns(range(len(dtypes)), dtypes).read(plain, workers))
             order.extend(layout.spans[name].start for name in scalars)
-        return blocks[0] if len(blocks) == 1 else Dense.beside(blocks).columns(np.argsort(order))
+        return blocks[0] if len(blocks) == 1 else beside(blocks).columns(np.argsort(order))
 
 
-def _read_matrix(batch: Matrix, positions: Any) -> Dense:
-    values = Dense.of(batch.values)
+def _read_matrix(batch: Matrix, positions: Any) -> Block:
+    values = as_block(batch.values)
     if positions is None:
         return values
     if positions.min() == _ABSENT:
         gaps = np.full((len(batch), 1), np.nan, np.float32, order="F")
-        values = Dense.beside([values, Dense.of(gaps, has_gaps=True)])
-    return values.columns(positions)
+        values = beside([values, Dense.of(gaps, has_gaps=True)])
+    return values.columns(positions % values.shape[1])

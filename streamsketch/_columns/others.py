@@ -10,6 +10,9 @@ from streamsketch._columns.batches import Batch, Matrix
 from streamsketch._columns.layout import Layout, array_names
 from streamsketch._types import Array
 
+# Each is written out in full, which only a few ids can afford.
+_MOST_FROM_SPARSE = 16
+
 
 def others_of(batch: Batch, layout: Layout) -> pa.Table | None:
     """The columns of `batch` beyond the layout's inputs. They may share the caller's memory."""
@@ -23,6 +26,8 @@ def others_of(batch: Batch, layout: Layout) -> pa.Table | None:
     positions = [position for position, name in enumerate(names) if name not in layout.spans]
     if not positions:
         return None
+    if isinstance(batch, Matrix) and not isinstance(batch.values, np.ndarray):
+        positions = positions[:_MOST_FROM_SPARSE]
     columns = [_column(batch, position) for position in positions]
     return pa.table(columns, distinct([names[position] for position in positions]))
 
@@ -30,7 +35,7 @@ def others_of(batch: Batch, layout: Layout) -> pa.Table | None:
 def _column(batch: Batch, position: int) -> pa.Array:
     if not isinstance(batch, Matrix):
         return batch.column(position)
-    values = batch.values[:, position]
+    values = batch.column(position)
     kind = np.float64 if values.dtype.char == "g" else values.dtype.newbyteorder("=")
     return pa.array(values.astype(kind))
 

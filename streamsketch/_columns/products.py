@@ -1,4 +1,4 @@
-"""Products of a dense block with operators on either side, over every core."""
+"""Products of a block with operators on either side, over every core."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsketch._columns.dense import Dense
+from streamsketch._columns.sparse import Block, Sparse
+from streamsketch._columns.sparse_products import sparse_project, sparse_times
 from streamsketch._kernels import tiles
 from streamsketch._kernels.simd import STRIP_BYTES
 from streamsketch._kernels.sweep import AHEAD, BAND, TILE_STEPS, sweep
@@ -96,8 +98,11 @@ def _sweep(
     run_all(run, spans(n_lanes, useful_workers(workers, n_steps * n_lanes), strip))
 
 
-def times(block: Dense, shift: Array, operator: Array | Scatter, out: Array, workers: int) -> None:
+def times(block: Block, shift: Array, operator: Array | Scatter, out: Array, workers: int) -> None:
     """Write ((block − shift)·operator)ᵀ to the float64 `out`, working in the type of `shift`."""
+    if isinstance(block, Sparse):
+        out[:] = sparse_times(block, shift, operator, workers).T
+        return
     dtype = shift.dtype
     no_measures = np.empty(0, dtype), np.empty((2, 0)), np.empty((2, 0), dtype)
     if isinstance(operator, Scatter):
@@ -109,7 +114,7 @@ def times(block: Dense, shift: Array, operator: Array | Scatter, out: Array, wor
 
 
 def project(
-    block: Dense,
+    block: Block,
     shift: Array,
     workers: int,
     *,
@@ -119,6 +124,9 @@ def project(
     total: Sum | None = None,
 ) -> tuple[Measures, Array]:
     """In one read of X = block − shift: its measures, basisᵀ·X, and scatter·X into `total`."""
+    if isinstance(block, Sparse):
+        measures, product = sparse_project(block, shift, workers, weights, basis, scatter, total)
+        return Measures(*measures), product
     dtype, (n_rows, width) = shift.dtype, block.shape
     padded = width + STRIP_BYTES
     origin = np.zeros(padded, dtype)

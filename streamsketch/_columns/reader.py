@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsketch._columns.batches import Batch, Matrix, batches
-from streamsketch._columns.dense import Dense
 from streamsketch._columns.encodings import Place
+from streamsketch._columns.gaps import Suspects
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.matching import Matcher
+from streamsketch._columns.sparse import Block, Sparse, as_block
+from streamsketch._columns.sparse_products import Implicit
+from streamsketch._columns.weights import WeightReader
 from streamsketch._errors import DataError
 from streamsketch._sources import find_files, is_path_like, read_pieces
 from streamsketch._threads import worker_count
@@ -39,53 +42,82 @@ def located_batches(paths: Any, columns: Sequence[str] | None, width: int) -> It
 class RowReader:
     """Reads the columns `indices` of a layout, by default all. Data need hold no others."""
 
-    def __init__(self, layout: Layout, missing: str, indices: Sequence[int] | None = None) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        missing: str,
+        indices: Sequence[int] | None = None,
+        means: Array | None = None,
+    ) -> None:
         self._layout, self._missing = layout, missing
         self._indices = None if indices is None else np.array(indices, np.int64)
         needed = layout if indices is None else layout.covering(indices)
         self._matcher = Matcher(needed, missing)
         self._names = layout.columns if indices is None else [layout.columns[i] for i in indices]
+        self._weights = WeightReader(layout, missing)
+        self._fills = np.zeros(len(self._names))
+        if missing == "mean" and means is not None:
+            self._fills = means if self._indices is None else means[self._indices]
         self._picks = None if indices is None else np.array(needed.indices(self._names), np.int64)
 
-    def apply(self, data: Any, function: Callable[[Array], Array], width: int | None) -> Array:
+    def apply(
+        self,
+        data: Any,
+        function: Callable[[Any], Array],
+        width: int | None,
+        weight_power: float = 0,
+    ) -> Array:
         """`function` of the rows, `width` numbers or a scalar for each; NaN for a dropped row."""
         results = [np.empty((0,) if width is None else (0, width))]
-        for rows, dropped in self.chunks(data):
-            results.append(np.asarray(function(rows), np.float64))
+        for rows, dropped, weights in self.chunks(data, weighted=weight_power > 0):
+            result = np.asarray(function(rows), np.float64)
+            results.append((result.T * weights**weight_power).T if weight_power else result)
             results[-1][dropped] = np.nan
         return np.concatenate(results)
 
-    def chunks(self, data: Any) -> Iterator[tuple[Array, Array]]:
-        """Finite float64 rows, a few at a time, and the positions of those to drop, now zero."""
-        step = max(64, _CHUNK_NUMBERS // len(self._names))
+    def chunks(self, data: Any, *, weighted: bool = False) -> Iterator[tuple[Any, Array, Array]]:
+        """Finite float64 rows, a few at a time; the positions of those to drop; and weights.
+
+        Sparse rows come as `Implicit`. The weights are ones unless asked for and in the data.
+        """
         for batch, where, first_row in self._batches(data):
-            for start in range(0, len(batch), step):
-                rows = self._read(batch.slice(start, step), where, first_row + start).to_array()
-                yield rows, self._fill_gaps(rows, where, first_row + start)
+            start, step = 0, max(64, _CHUNK_NUMBERS // len(self._names))
+            while start < len(batch):
+                part, at = batch.slice(start, step), first_row + start
+                block = self._read(part, where, at)
+                rows, dropped = self._filled(block, where, at)
+                weights = None
+                if weighted and self._weights.is_in(part):
+                    weights = self._weights.read(part, where, at)
+                weights = np.ones(len(part)) if weights is None else weights
+                dropped = np.union1d(dropped, np.flatnonzero(np.isnan(weights)))
+                yield rows, dropped, np.nan_to_num(weights)
+                start += step
+                step = max(step, min(2**13, _CHUNK_NUMBERS * len(part) // (block.size or 1)))
 
     def _batches(self, data: Any) -> Iterator[Located]:
         if isinstance(data, Located):
             yield data
         elif is_path_like(data):
             needed = self._matcher.layout
-            yield from located_batches(data, needed.inputs, needed.width)
+            yield from located_batches(data, needed.needed, needed.width)
         else:
             seen = 0
             for batch in batches(data):
                 yield Located(batch, "", seen)
                 seen += len(batch)
 
-    def _read(self, batch: Batch, where: str, first_row: int) -> Dense:
+    def _read(self, batch: Batch, where: str, first_row: int) -> Block:
         layout = self._layout
         if isinstance(batch, Matrix) and batch.names is None:
             # An array has no names to go by, so its width says which columns it holds.
             width = batch.values.shape[1]
             if width != layout.array_width:
                 if width == layout.width:
-                    values = Dense.of(batch.values)
+                    values = as_block(batch.values)
                     return values if self._indices is None else values.columns(self._indices)
                 if width == len(self._names):
-                    return Dense.of(batch.values)
+                    return as_block(batch.values)
                 widths = sorted(
                     {layout.array_width or layout.width, layout.width, len(self._names)}
                 )
@@ -96,17 +128,17 @@ class RowReader:
         values = self._matcher.read(batch, where, first_row)
         return values if self._picks is None else values.columns(self._picks)
 
-    def _fill_gaps(self, rows: Array, where: str, first_row: int) -> Array:
-        gaps = ~np.isfinite(rows)
-        if not gaps.any():
-            return np.empty(0, np.int64)
-        if self._missing == "error":
-            row, column = np.argwhere(gaps)[0]
-            place = Place(self._names[column], where, first_row)
+    def _filled(self, block: Block, where: str, first_row: int) -> tuple[Any, Array]:
+        found = Suspects.of(block, np.float64)
+        values = found.numbers[found.at]
+        gaps = np.flatnonzero(~np.isfinite(values))
+        if self._missing == "error" and len(gaps):
+            place = Place(self._names[found.columns[gaps[0]]], where, first_row)
             raise DataError(
-                f"{place} is null, NaN or infinite in {place.row(row)}, and the sketch has "
-                'missing="error". Fill it in.'
+                f"{place} is null, NaN or infinite in {place.row(found.rows[gaps[0]])}, and the "
+                'sketch has missing="error". Fill it in.'
             )
-        dropped = np.flatnonzero(gaps.any(axis=1) & (self._missing == "drop"))
-        rows[gaps] = rows[dropped] = 0.0
-        return dropped
+        values[gaps] = self._fills[found.columns[gaps]]
+        block = found.filled(values)
+        dropped = np.unique(found.rows[gaps if self._missing == "drop" else gaps[:0]])
+        return Implicit(block) if isinstance(block, Sparse) else found.matrix, dropped

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._columns.dense import Dense, work_dtype
 from streamsketch._columns.others import stacked, taken
+from streamsketch._columns.sparse import Block, Sparse, stack
 from streamsketch._operators.addresses import Addresses
 from streamsketch._types import Array
 
@@ -16,7 +16,7 @@ _SHIFT_SAMPLE = 15
 
 @dataclass(frozen=True)
 class Rows:
-    values: Dense
+    values: Block
     # None where no part needs them, which spares narrow data their cost.
     addresses: Addresses | None
     # None means all ones.
@@ -42,7 +42,7 @@ class Rows:
     def slice(self, start: int, stop: int) -> "Rows":
         return self.where(slice(start, stop), self.values.slice(start, stop))
 
-    def where(self, rows: "slice | Array", values: Dense) -> "Rows":  # type: ignore[valid-type]
+    def where(self, rows: "slice | Array", values: Block) -> "Rows":  # type: ignore[valid-type]
         """The chosen rows, given their `values`."""
         others = self.others
         if others is not None:
@@ -54,19 +54,13 @@ class Rows:
             others,
         )
 
-    def owned(self) -> "Rows":
-        """A copy, for keeping after the caller has reused its buffer."""
-        values = self.values.to_array(work_dtype(self.values.dtype))
-        return self.holding(Dense.of(values))
-
-    def holding(self, values: Dense) -> "Rows":
+    def holding(self, values: Block) -> "Rows":
         """These rows with a copy of their `values`, and nothing else of the caller's either."""
         others = None if self.others is None else taken(self.others, np.arange(len(self)))
         return replace(self, values=values, others=others)
 
     def reordered(self, order: Array) -> "Rows":
-        values = self.values.to_array(work_dtype(self.values.dtype))
-        return replace(self, values=Dense.of(values.take(order, axis=1)))
+        return replace(self, values=self.values.columns(order).owned())
 
     @classmethod
     def stack(cls, pieces: Sequence["Rows"]) -> "Rows":
@@ -75,7 +69,7 @@ class Rows:
         named = pieces[0].addresses is not None
         weighted = any(piece.weights is not None for piece in pieces)
         return cls(
-            Dense.stack([piece.values for piece in pieces]),
+            stack([piece.values for piece in pieces]),
             Addresses.stack([piece.named for piece in pieces]) if named else None,
             np.concatenate([piece.all_weights() for piece in pieces]) if weighted else None,
             stacked([piece.others for piece in pieces], list(map(len, pieces))),
@@ -85,7 +79,8 @@ class Rows:
         """A value from the bulk of each column, to subtract before anything is multiplied.
 
         A median of a few rows ignores outliers, is exact in the data's own type, and turns a
-        constant column into exact zeros.
+        constant column into exact zeros. A sparse column with any zero stays as it is: that zero
+        gives it a spread that its mean cannot dwarf.
         """
         quantiles = (np.arange(_SHIFT_SAMPLE) + 0.5) / _SHIFT_SAMPLE
         if self.weights is None:
@@ -93,4 +88,9 @@ class Rows:
         else:
             totals = np.cumsum(self.weights)
             rows = np.searchsorted(totals, quantiles * totals[-1])
-        return np.sort(self.values.take(rows), axis=0)[_SHIFT_SAMPLE // 2].copy()
+        if not isinstance(self.values, Sparse):
+            return np.sort(self.values.take(rows), axis=0)[_SHIFT_SAMPLE // 2].copy()
+        shift, full = np.zeros(self.values.shape[1]), np.flatnonzero(self.values.full)
+        if len(full):
+            shift[full] = np.median(self.values.csr[rows][:, full].toarray(), axis=0)
+        return shift

@@ -35,7 +35,10 @@ def infer_layout(batch: Batch, options: Options, where: str = "") -> Layout:
         chosen = _resolve("columns", options.columns, names, offered, where)
         if twice := _repeated(chosen):
             raise DataError(f"columns has {listing(twice)} more than once. Name each column once.")
-    if excluded := set(_resolve("exclude", options.exclude, names, offered, where)):
+    weights = _resolve(
+        "weight", () if options.weight is None else [options.weight], names, offered, where
+    )
+    if excluded := {*_resolve("exclude", options.exclude, names, offered, where), *weights}:
         chosen = [name for name in chosen if name not in excluded]
 
     encodings: dict[str, Encoding] = {}
@@ -49,7 +52,7 @@ def infer_layout(batch: Batch, options: Options, where: str = "") -> Layout:
             f"{where or 'The data'} has no usable column.{found} "
             "A sketch needs numbers, booleans, decimals, or lists of them that share a length."
         )
-    layout = Layout(tuple(chosen), encodings, tuple(ignored), array_width)
+    layout = Layout(tuple(chosen), encodings, tuple(ignored), array_width, *weights)
     if array_width is None and (twice := _repeated(layout.columns)):
         raise DataError(f"More than one column is named {listing(twice)}. Rename them.")
     return layout

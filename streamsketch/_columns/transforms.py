@@ -7,6 +7,7 @@ import numpy as np
 
 from streamsketch._columns.dense import Dense
 from streamsketch._columns.products import aligned_zeros, times
+from streamsketch._columns.sparse import Block, Sparse
 from streamsketch._kernels.hadamard import LANES, add_transform
 from streamsketch._operators.choice import Operator
 from streamsketch._operators.dense import Independent
@@ -30,11 +31,13 @@ class Term(NamedTuple):
 
 
 def times_operator(
-    block: Dense, shift: Array, operator: Array | Operator, out: Array, workers: int
+    block: Block, shift: Array, operator: Array | Operator, out: Array, workers: int
 ) -> None:
     """`times`, for every kind of operator."""
     if isinstance(operator, np.ndarray | Scatter):
         times(block, shift, operator, out, workers)
+    elif isinstance(block, Sparse):
+        out[:] = matrix_times(_shifted(block, shift), operator, workers).T
     else:
         out[:] = 0
         term = Term(block.T, shift.astype(np.float64), np.zeros(block.shape[0]), out)
@@ -42,20 +45,25 @@ def times_operator(
 
 
 def embed(
-    operator: Independent | Hadamard, blocks: Sequence[tuple[Dense, Array]], workers: int
+    operator: Independent | Hadamard, blocks: Sequence[tuple[Block, Array]], workers: int
 ) -> list[Array]:
     """S·(block − shift) for each block and shift, with S made only once."""
-    terms = [
-        Term(
-            block,
-            np.zeros(block.shape[0]),
-            shift.astype(np.float64),
-            np.zeros((operator.size, len(shift))),
-        )
-        for block, shift in blocks
-    ]
+    products, terms = [], []
+    for block, shift in blocks:
+        if isinstance(block, Sparse):
+            product = matrix_times(_shifted(block, shift).T, operator, workers)
+            products.append(np.ascontiguousarray(product.T))
+        else:
+            products.append(np.zeros((operator.size, len(shift))))
+            terms.append(Term(block, np.zeros(block.shape[0]), shift.astype(float), products[-1]))
     _add(operator, [term for term in terms if term.out.size], workers)
-    return [term.out for term in terms]
+    return products
+
+
+def _shifted(block: Sparse, shift: Array) -> Any:
+    block, rest = block.shifted(shift)
+    assert not rest.any()
+    return block.csr
 
 
 def matrix_times(matrix: Any, operator: Operator, workers: int) -> Array:

@@ -1,18 +1,13 @@
 """Checks on the matrices that `project` and `matmul` take whole."""
 
-import sys
 from typing import Any
 
 import numpy as np
 
 from streamsketch._columns.batches import Matrix, batches
+from streamsketch._columns.sparse import is_sparse
 from streamsketch._config import state_limit
 from streamsketch._errors import DataError, SketchError
-
-
-def is_sparse(data: Any) -> bool:
-    sparse = sys.modules.get("scipy.sparse")
-    return sparse is not None and bool(sparse.issparse(data))
 
 
 def as_matrix(name: str, data: Any) -> Any:

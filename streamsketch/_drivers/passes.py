@@ -47,7 +47,10 @@ def refined(first: Sketch, read: Callable[[State], Sketch], more: int) -> Sketch
     state = sketch._snapshot().fork()
     assert state.summary is not None and state.summary.range is not None
     B = leading_rows(state.summary.range.B, 2 * design.plan.range_size)
-    state.design, state.summary = design, replace(state.summary, range=None, adaptive=Adaptive(B))
+    state.design, state.summary = (
+        design,
+        replace(state.summary, range=None, adaptive=Adaptive(B, state.n_rows * design.width)),
+    )
     return Sketch._of(state)
 
 

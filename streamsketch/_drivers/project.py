@@ -10,9 +10,10 @@ from streamsketch._columns.batches import batches
 from streamsketch._columns.layout import array_names, check_width
 from streamsketch._columns.matching import Matcher
 from streamsketch._columns.selection import infer_layout
+from streamsketch._columns.sparse import is_sparse
 from streamsketch._columns.transforms import matrix_times, times_operator
 from streamsketch._config import OPERATORS, Options, one_of, whole_number
-from streamsketch._drivers.operands import as_matrix, check_fits, first_gap, is_sparse
+from streamsketch._drivers.operands import as_matrix, check_fits, first_gap
 from streamsketch._errors import DataError
 from streamsketch._operators.choice import Operator, column_operator
 from streamsketch._threads import serial_blas, worker_count

@@ -33,3 +33,13 @@ def entry_priorities(
         key, counter, place = keys[i], counters[i], places[i]
         for j in range(len(columns)):
             out[i, j] = abs(values[i, j]) / _uniform(key ^ columns[j], counter, place)
+
+
+@kernel
+def listed_uniforms(
+    rows: Array, hashes: Array, keys: Array, counters: Array, places: Array, out: Array
+) -> None:
+    """The uniform numbers of `entry_priorities`, given each entry's row and its column's hash."""
+    for at in range(len(out)):
+        i = rows[at]
+        out[at] = _uniform(keys[i] ^ hashes[at], counters[i], places[i])

@@ -19,10 +19,13 @@ class Adaptive(Part):
     AXES: ClassVar = {"B": "rd"}
 
     B: Array
+    # How many numbers the rows came as: fewer than n·d for sparse data.
+    stored: int
 
     def merged(self, other: Self, joint: Joint) -> Self:
         stack = np.vstack([self.B, other.B, joint.gap])
-        return replace(self, B=leading_rows(stack, 2 * joint.design.plan.range_size))
+        B = leading_rows(stack, 2 * joint.design.plan.range_size)
+        return replace(self, B=B, stored=self.stored + other.stored)
 
     def decayed(self, factor: float) -> Self:
         return replace(self, B=self.B * np.sqrt(factor))

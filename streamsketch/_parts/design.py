@@ -1,16 +1,18 @@
 """What is fixed about a sketch once it has seen its columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.matching import Matcher
+from streamsketch._columns.weights import WeightReader
 from streamsketch._config import Options, Plan
 from streamsketch._operators.addresses import Streams, column_streams
 from streamsketch._operators.choice import Operator, column_operator
 from streamsketch._operators.dense import Independent
+from streamsketch._operators.sparse import Scatter
 from streamsketch._types import Array
 
 
@@ -21,6 +23,8 @@ class Design:
     plan: Plan
     # The Ω that an earlier pass over the data found, in place of a random one.
     basis: Array | None = None
+    # Where this design has indicators of gaps after the d columns: the one without them.
+    plain: "Design | None" = None
 
     @cached_property
     def width(self) -> int:
@@ -29,6 +33,20 @@ class Design:
     @cached_property
     def matcher(self) -> Matcher:
         return Matcher(self.layout, self.options.missing)
+
+    @cached_property
+    def weights(self) -> WeightReader:
+        return WeightReader(self.layout, self.options.missing)
+
+    def widened(self, count: int) -> "Design":
+        """The design that the parts see where `count` columns have indicators."""
+        if not count:
+            return self
+        last = self.__dict__.get("_widened")
+        if last is None or last.width != self.width + count:
+            layout = Layout((*self.layout.columns, *(f"\0gap {i}" for i in range(count))))
+            last = self.__dict__["_widened"] = replace(self, layout=layout, plain=self)
+        return last
 
     @property
     def needs_addresses(self) -> bool:
@@ -44,6 +62,13 @@ class Design:
     @cached_property
     def omega(self) -> Array | Operator:
         """Ω, d × l, in the form that the kernels take."""
+        if self.plain is not None:
+            zeros, omega = ((0, self.width - self.plain.width), (0, 0)), self.plain.omega
+            if isinstance(omega, Scatter):
+                return Scatter(
+                    np.pad(omega.targets, zeros), np.pad(omega.values, zeros), omega.size
+                )
+            return np.pad(self.plain.omega_matrix, zeros)
         if self.basis is not None:
             return self.basis
         options, names = self.options, self.layout.columns
@@ -80,7 +105,11 @@ class Design:
             return max(min(2**14, 2**18 // self.width), 4 * self.width)
         return max(min(2**14, 2**25 // self.width), self.plan.short_rows, 256)
 
-    def adaptive_rows(self, folded: int) -> int:
-        """The size of the adaptive block that follows `folded` rows. Early ones teach Ω most."""
-        most = max(1024, min(2**14, 2**24 // self.width))
-        return max(min(max(folded, 2048), most), 4 * self.plan.range_size)
+    def adaptive_rows(self, folded: int, stored: float) -> int:
+        """The size of the block that follows `folded` rows with `stored` numbers among them.
+
+        Early blocks teach Ω most, so they are small. Later ones must repay work on all d columns.
+        """
+        per_row = max(1.0, stored / folded) if folded else self.width
+        most = min(max(2**14, min(2**17, self.width // 4)), int(2**24 / per_row))
+        return max(min(max(folded, 2048), max(most, 1024)), 4 * self.plan.range_size)

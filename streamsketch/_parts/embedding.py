@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from streamsketch._parts.design import Design
-from streamsketch._parts.part import Joint, Part
+from streamsketch._parts.part import Joint, Part, Recolumning
 from streamsketch._types import Array
 
 
@@ -39,3 +39,7 @@ class Embedding(Part):
     def decayed(self, factor: float) -> Self:
         root = np.sqrt(factor)
         return replace(self, ones=self.ones * root, range=self.range * root, data=self.data * root)
+
+    def recolumned(self, change: Recolumning) -> Self:
+        moved = self.range + np.outer(self.ones, change.range_step(self.shift))
+        return replace(self._with_columns(change.apply), range=moved)

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from streamsketch._columns.rows import Rows
+from streamsketch._columns.sparse import Sparse
 from streamsketch._kernels import priorities
 from streamsketch._operators.addresses import column_streams
 from streamsketch._parts.design import Design
@@ -37,7 +38,10 @@ class EntrySample(Part):
     @classmethod
     def of(cls, rows: Rows, design: Design, workers: int, floor: float = 0.0) -> "EntrySample":
         """The sample of `rows`, without the priorities up to `floor`, which cannot stay."""
-        size, step = design.options.entry_size, max(8, _TILE_NUMBERS // design.width)
+        size, step = (
+            design.options.entry_size,
+            max(8, _TILE_NUMBERS * len(rows) // (rows.values.size or 1)),
+        )
         streams = rows.named.streams(design.options.seed, "entries")
         if design not in _hashes:
             _hashes[design] = column_streams(0, "", design.layout.columns).counters
@@ -54,7 +58,7 @@ class EntrySample(Part):
                     threshold = pieces[0].threshold
             return _joined(pieces, size)
 
-        workers = useful_workers(workers, len(rows) * design.width)
+        workers = useful_workers(workers, rows.values.size)
         return _joined(run_all(run, spans(len(rows), workers)), size)
 
     def merged(self, other: Self, joint: Joint) -> "EntrySample":  # type: ignore[override]
@@ -83,6 +87,8 @@ class EntrySample(Part):
 
 
 def _above(threshold: float, rows: Rows, streams: list[Array], design: Design) -> EntrySample:
+    if isinstance(rows.values, Sparse):
+        return _stored_above(threshold, rows.values, rows.roots, streams, design)
     values = rows.values.to_array()
     if (roots := rows.roots) is not None:
         values *= roots[:, None]
@@ -91,6 +97,17 @@ def _above(threshold: float, rows: Rows, streams: list[Array], design: Design) -
     found = np.flatnonzero(keys > threshold)
     places = np.divmod(found, design.width)
     return EntrySample(len(rows), threshold, *places, values.ravel()[found], keys.ravel()[found])
+
+
+def _stored_above(
+    threshold: float, block: Sparse, roots: Array | None, streams: list[Array], design: Design
+) -> EntrySample:
+    rows, columns = block.entry_rows(), block.csr.indices.astype(np.int64)
+    values, draws = block.csr.data * (1.0 if roots is None else roots[rows]), np.empty(block.size)
+    priorities.listed_uniforms(rows, _hashes[design][columns], *streams, draws)
+    keys = np.abs(values) / draws
+    kept = (array[keys > threshold] for array in (rows, columns, values, keys))
+    return EntrySample(block.shape[0], threshold, *kept)
 
 
 def _joined(pieces: list[EntrySample], size: int) -> EntrySample:

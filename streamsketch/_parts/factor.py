@@ -1,5 +1,6 @@
 """The exact part: the triangular factor of the centred rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -22,5 +23,6 @@ class Factor(Part):
     def decayed(self, factor: float) -> Self:
         return replace(self, R=self.R * np.sqrt(factor))
 
-    def reordered(self, order: Array) -> Self:
-        return replace(self, R=with_rows(np.zeros_like(self.R), self.R[:, order]))
+    def _with_columns(self, function: Callable[[Array], Array]) -> Self:
+        rows = function(self.R)
+        return replace(self, R=with_rows(np.zeros((rows.shape[1],) * 2), rows))

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from streamsketch._operators.addresses import Addresses
-from streamsketch._parts.part import Joint, Part
+from streamsketch._parts.part import Joint, Part, Recolumning
 from streamsketch._types import Array
 
 
@@ -43,6 +43,16 @@ class KeptRange(Part):
         columns = order if self.identity else slice(None)
         chunks = tuple(chunk._replace(values=chunk.values[:, columns]) for chunk in self.chunks)
         return replace(self, shift=self.shift[order], chunks=chunks)
+
+    def recolumned(self, change: Recolumning) -> Self:
+        step = None if self.identity else change.range_step(self.shift)
+        chunks = tuple(
+            chunk._replace(
+                values=change.apply(chunk.values) if step is None else chunk.values + step
+            )
+            for chunk in self.chunks
+        )
+        return replace(self, shift=change.apply(self.shift), chunks=chunks)
 
     def saved(self) -> dict[str, Any]:
         return {"shift": self.shift, "identity": self.identity, **self.whole()._asdict()}

@@ -41,7 +41,9 @@ def adaptive_block(
         fresh = _beyond(Q, images, workers)
         Q, B = np.hstack([Q, fresh]), np.vstack([B, _projection(rows, shift, fresh, workers)[1]])
         latest = (images.T @ Q).astype(np.float64) @ B
-    return Summary(moments, adaptive=Adaptive(B if held else leading_rows(B, 2 * size)))
+    return Summary(
+        moments, adaptive=Adaptive(B if held else leading_rows(B, 2 * size), rows.values.size)
+    )
 
 
 def _omega(held: Summary | None, design: Design, workers: int) -> Array:

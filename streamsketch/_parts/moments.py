@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsketch._columns.products import Measures
 from streamsketch._columns.rows import Rows
-from streamsketch._parts.part import Joint, Part
+from streamsketch._parts.part import Joint, Part, Recolumning
 from streamsketch._types import Array
 
 
@@ -73,6 +73,10 @@ class Moments(Part):
             maximum=np.maximum(self.maximum, other.maximum),
             eps=max(self.eps, other.eps),
         )
+
+    def recolumned(self, change: Recolumning) -> Self:
+        # Squares and extremes are not linear, so the change brings them.
+        return change.after
 
     def decayed(self, factor: float) -> Self:
         weight, divisor = self.weight * factor, self.divisor * factor

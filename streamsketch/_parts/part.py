@@ -1,5 +1,6 @@
 """What every part of a sketch can do."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
@@ -21,6 +22,22 @@ class Joint:
     parts: dict[str, Any]
 
 
+@dataclass(frozen=True)
+class Recolumning:
+    """A linear map of the columns, with the moments and the design before and after it."""
+
+    apply: Callable[[Array], Array]
+    before: Any
+    after: Any
+    old: Design
+    new: Design
+
+    def range_step(self, shift: Array) -> Array:
+        """What to add to (A − shift)·Ω, which stays as it is, for its mean to follow A's."""
+        moved = self.after.mean_from(self.apply(shift))
+        return self.new.times_omega(moved) - self.old.times_omega(self.before.mean_from(shift))
+
+
 @dataclass(frozen=True, eq=False)
 class Part:
     """An immutable summary of some rows. Its fields are its whole state."""
@@ -39,10 +56,16 @@ class Part:
 
     def reordered(self, order: Array) -> Self:
         """The summary of the columns `order`, a permutation."""
+        return self._with_columns(lambda array: array.take(order, axis=-1))
+
+    def recolumned(self, change: Recolumning) -> Self:
+        return self._with_columns(change.apply)
+
+    def _with_columns(self, function: Callable[[Array], Array]) -> Self:
         values = self.saved()
         for name, axes in self.AXES.items():
-            if "d" in axes:
-                values[name] = values[name].take(order, axis=axes.index("d"))
+            if axes.endswith("d"):
+                values[name] = function(values[name])
         return self.restored(values)
 
     def saved(self) -> dict[str, Any]:

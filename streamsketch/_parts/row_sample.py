@@ -15,6 +15,7 @@ import pyarrow as pa
 from streamsketch._columns.dense import Dense
 from streamsketch._columns.others import stacked, taken
 from streamsketch._columns.rows import Rows
+from streamsketch._columns.sparse import Block, Sparse
 from streamsketch._kernels import priorities
 from streamsketch._operators.addresses import Addresses
 from streamsketch._parts.design import Design
@@ -163,7 +164,9 @@ def _fixed_scores(rows: Rows, design: Design, workers: int) -> Array:
     return rows.all_weights() * _squared_norms(rows.values, workers)
 
 
-def _squared_norms(values: Dense, workers: int) -> Array:
+def _squared_norms(values: Block, workers: int) -> Array:
+    if isinstance(values, Sparse):
+        return np.bincount(values.entry_rows(), values.csr.data**2, values.shape[0])
     count, width = values.shape
     norms, step = np.empty(count), max(16, _TILE_NUMBERS // width)
 

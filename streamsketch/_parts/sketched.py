@@ -7,6 +7,7 @@ import numpy as np
 from streamsketch._columns.dense import Dense
 from streamsketch._columns.products import Sum, project
 from streamsketch._columns.rows import Rows
+from streamsketch._columns.sparse import Block
 from streamsketch._columns.transforms import embed
 from streamsketch._operators.choice import row_operator
 from streamsketch._operators.dense import Independent
@@ -74,11 +75,14 @@ def sketched_block(
 
 
 def _embedded(
-    S: Independent | Hadamard, values: Dense, shift: Array, Yt: Array, workers: int
+    S: Independent | Hadamard, values: Block, shift: Array, Yt: Array, workers: int
 ) -> tuple[Array, Array, Array]:
     """S·1, S·Y and S·(values − shift), for an operator that the sweep cannot apply."""
     leading = np.vstack([np.ones(values.shape[0]), Yt])
-    blocks = [(Dense.of(leading.T), np.zeros(len(leading))), (values, shift)]
+    blocks: list[tuple[Block, Array]] = [
+        (Dense.of(leading.T), np.zeros(len(leading))),
+        (values, shift),
+    ]
     first, data = embed(S, blocks, workers)
     return first[:, 0].copy(), first[:, 1:].copy(), data
 

@@ -11,7 +11,7 @@ from streamsketch._parts.entry_sample import EntrySample
 from streamsketch._parts.factor import Factor
 from streamsketch._parts.kept import KeptRange
 from streamsketch._parts.moments import Moments
-from streamsketch._parts.part import Joint, Part
+from streamsketch._parts.part import Joint, Part, Recolumning
 from streamsketch._parts.range import Range
 from streamsketch._parts.row_sample import RowSample
 from streamsketch._types import Array
@@ -80,3 +80,6 @@ class Summary:
 
     def reordered(self, order: Array) -> "Summary":
         return self._each(lambda part: part.reordered(order))
+
+    def recolumned(self, change: Recolumning) -> "Summary":
+        return self._each(lambda part: part.recolumned(change))

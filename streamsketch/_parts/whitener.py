@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 from scipy import linalg
 
-from streamsketch._columns.dense import Dense
 from streamsketch._columns.products import times
+from streamsketch._columns.sparse import Block
 from streamsketch._columns.triangular import with_rows
 from streamsketch._operators.addresses import column_streams
 from streamsketch._operators.sparse import sparse_sign
@@ -65,7 +65,7 @@ class Whitener:
         dimensions = 1 + float(np.sum((rows @ matrix) ** 2))
         return cls(moments, matrix / scales[:, None], _GROWTH, dimensions)
 
-    def scores(self, values: Dense, weights: Array, workers: int) -> Array:
+    def scores(self, values: Block, weights: Array, workers: int) -> Array:
         moments, size = self.moments, self.matrix.shape[1]
         lengths, step = np.empty(len(weights)), _TILE_NUMBERS // size
         with np.errstate(all="ignore"):  # A score that overflows is 1 like any other large one.

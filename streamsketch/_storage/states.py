@@ -8,20 +8,24 @@ import numpy as np
 import pyarrow as pa
 
 from streamsketch._columns.dense import Dense
+from streamsketch._columns.gaps import LARGEST
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.rows import Rows
+from streamsketch._columns.sparse import Block, Sparse, checked_csr, scipy_sparse
 from streamsketch._config import Options, Plan, whole_number
 from streamsketch._ledger import Ledger
 from streamsketch._operators.addresses import Addresses
 from streamsketch._parts.design import Design
+from streamsketch._parts.fills import Fills
 from streamsketch._parts.summary import PART_TYPES, Summary, part_names
 from streamsketch._state import State
 from streamsketch._storage import container
 from streamsketch._types import Array
 
-_ROW_AXES = {"values": "nd", "addresses": "n", "weights": "n"}
+_ROW_AXES = {"addresses": "n", "weights": "n"}
+_SPARSE_AXES = {"starts": "s", "columns": "e", "values": "e"}
 _OPTIONAL = {"rows.weights", "rows.addresses"}
-_INTEGERS = ("gaps.counts", "entries.rows", "entries.columns")
+_INTEGERS = ("gaps.counts", "entries.rows", "entries.columns", "fills.columns", "rows.starts")
 
 
 def described(state: State) -> dict[str, Any]:
@@ -51,12 +55,17 @@ def contents(state: State, arrays: dict[str, Array], prefix: str = "") -> dict[s
         sections["basis"] = {"omega": state.design.basis}
     if state.missing_counts is not None:
         sections["gaps"] = {"counts": state.missing_counts}
+    if len(state.fills):
+        sections["fills"] = {"columns": state.fills.columns, "values": state.fills.values}
     if state.summary is not None:
         sections |= {name: part.saved() for name, part in state.summary.parts().items()}
     if state.stage:
         rows = Rows.stack(state.stage)
-        values = rows.values.to_array(rows.values.dtype)
-        sections["rows"] = {"values": values, "addresses": rows.addresses, "weights": rows.weights}
+        sections["rows"] = {"addresses": rows.addresses, "weights": rows.weights}
+        if isinstance(rows.values, Sparse):
+            sections["rows"] |= zip(_SPARSE_AXES, rows.values.entries, strict=True)
+        else:
+            sections["rows"]["values"] = rows.values.to_array(rows.values.dtype)
         if rows.others is not None:
             sections["rows"]["others"] = rows.others
 
@@ -94,7 +103,8 @@ def _restore(name: str, value: Any, arrays: dict[str, Array], prefix: str) -> An
         return Addresses(names, array)
     if value["kind"] == "table":
         return container.table_of(array)
-    if value["kind"] != "array" or not np.isfinite(array).all():
+    # Rows may hold gaps, and are checked once the `missing` rule is known.
+    if value["kind"] != "array" or not (name == "rows.values" or np.isfinite(array).all()):
         raise ValueError(f"{name} is not an array of finite numbers")
     return array
 
@@ -103,7 +113,7 @@ def _check_shapes(name: str, section: dict[str, Any], axes: dict[str, str], desi
     # The kernels trust these shapes, so a wrong one would read or write out of bounds.
     sizes = {"d": design.width, "l": design.plan.range_size, "m": design.plan.embedding_size}
     sizes["k"] = sizes["d" if design.plan.exact else "l"]
-    allowed = {"rows.values": "fd"} | dict.fromkeys(_INTEGERS, "lq")
+    allowed = {"rows.values": "fd", "rows.columns": "i"} | dict.fromkeys(_INTEGERS, "lq")
     for key, letters in axes.items():
         value = section[key]
         if value is None:
@@ -117,8 +127,32 @@ def _check_shapes(name: str, section: dict[str, Any], axes: dict[str, str], desi
         if shape != expected or not right_type:
             raise ValueError(f"{name}.{key} has the wrong shape or type")
     others = section.get("others")
-    if others is not None and not (isinstance(others, pa.Table) and len(others) == sizes["n"]):
+    if others is not None and not (isinstance(others, pa.Table) and len(others) == sizes.get("n")):
         raise ValueError(f"{name}.others has the wrong shape or type")
+
+
+def _rows_of(saved: dict[str, Any], design: Design) -> Rows:
+    values: Block
+    if "starts" in saved:
+        _check_shapes("rows", saved, _SPARSE_AXES | _ROW_AXES, design)
+        entries, shape = (
+            [saved[key] for key in reversed(_SPARSE_AXES)],
+            (len(saved["starts"]) - 1, design.width),
+        )
+        values = Sparse(checked_csr(scipy_sparse().csr_array(tuple(entries), shape)))
+    else:
+        _check_shapes("rows", saved, {"values": "nd"} | _ROW_AXES, design)
+        values = Dense.of(saved["values"])
+    rows = Rows(values, saved["addresses"], saved["weights"], saved.get("others"))
+    beside = (rows.addresses, rows.weights, rows.others)
+    if not len(rows) or any(each is not None and len(each) != len(rows) for each in beside):
+        raise ValueError("its rows differ in number")
+    if (rows.addresses is None) == design.needs_addresses or np.any(rows.all_weights() < 0):
+        raise ValueError("its rows have impossible addresses or weights")
+    gaps = np.isnan(saved["values"]) & (design.options.missing == "mean")
+    if not np.all((np.abs(saved["values"]) <= np.float64(LARGEST)) | gaps):
+        raise ValueError("rows.values is not an array of finite numbers")
+    return rows
 
 
 def finite(name: str, value: Any) -> float:
@@ -160,11 +194,14 @@ def filled(
         _check_shapes("gaps", gaps, {"counts": "d"}, design)
         state.missing_counts = gaps["counts"]
     if rows := sections.pop("rows", None):
-        _check_shapes("rows", rows, _ROW_AXES, design)
-        if (rows["addresses"] is None) == design.needs_addresses:
-            raise ValueError("rows.addresses does not go with its options")
-        values = Dense.of(rows["values"])
-        state.stage = (Rows(values, rows["addresses"], rows["weights"], rows.get("others")),)
+        state.stage = (_rows_of(rows, design),)
+    if fills := sections.pop("fills", None):
+        _check_shapes("fills", fills, {"columns": "g", "values": "g"}, design)
+        state.fills = Fills(fills["columns"], fills["values"])
+        distinct = np.intersect1d(fills["columns"], np.arange(design.width))
+        if len(distinct) < len(state.fills) or not sections or state.missing_counts is None:
+            raise ValueError("its fills do not go with its columns")
+        design = state.inner
     if sections:
         if sections.keys() != part_names(design):
             raise ValueError(f"it has the parts {sorted(sections)}")

@@ -55,7 +55,7 @@ class CX(Result):
     def transform(self, data: Any) -> Array:
         """C for the rows of `data`, shape (n, count): the chosen columns, less any mean."""
         shift = 0.0 if self.mean is None else self.mean[self.indices]
-        return self._reader.apply(data, lambda rows: rows - shift, len(self.indices))
+        return self._reader.apply(data, lambda rows: np.asarray(rows - shift), len(self.indices))
 
 
 def cx(

@@ -55,7 +55,9 @@ class Leverage(Result):
 
         The sketch's own rows score from 0 to 1, give or take `score_error`. New rows may exceed 1.
         """
-        return self._reader.apply(data, lambda rows: squares((rows @ self._whitener).T), None)
+        return self._reader.apply(
+            data, lambda rows: squares((rows @ self._whitener).T), None, weight_power=1
+        )
 
 
 def leverage(

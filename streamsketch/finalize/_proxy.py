@@ -33,6 +33,8 @@ class Proxy:
         self.n_rows, self.n_dropped = state.n_rows, state.n_dropped
         counts = state.missing_counts
         self.missing_counts = np.zeros(self.width, np.int64) if counts is None else counts
+        # If so, Q comes from rows whose gaps held other values, so no map of a row gives it.
+        self.refilled = self.options.missing == "mean" and counts is not None
         self.short = None if self.summary else Rows.stack(state.stage)
         if self.summary is not None:
             self.moments = self.summary.moments
@@ -59,7 +61,7 @@ class Proxy:
                     'values. Pass missing="zero", or exclude the columns that have gaps.'
                 )
             raise SketchError("The sketch is empty. Add rows with update or ingest first.")
-        proxy = cls(state)
+        proxy = cls(state.imputed())
         if not proxy.moments.weight:
             raise SketchError("Every row of the sketch has weight zero. Add rows that have weight.")
         spread = proxy.moments.maximum - proxy.moments.minimum
@@ -167,7 +169,7 @@ class Proxy:
         return rank
 
     def reader(self, indices: Sequence[int] | None = None) -> RowReader:
-        return RowReader(self.layout, self.options.missing, indices)
+        return RowReader(self.layout, self.options.missing, indices, self.moments.mean)
 
 
 def _chosen(indices: Indices) -> Any:

@@ -58,8 +58,8 @@ class QB(Result):
     _intercept: Array
 
     def transform(self, data: Any) -> Array:
-        """The rows of Q for the rows of `data`, n × k."""
-        return self._reader.apply(data, self._q_rows, self.rank)
+        """The rows of Q for the rows of `data`, n × k: times √weight, if `data` has weights."""
+        return self._reader.apply(data, self._q_rows, self.rank, weight_power=0.5)
 
     def certify(self, data: Any, probes: int = 10, *, seed: int | None = None) -> float:
         """An upper bound on ‖A − QB‖₂ from one read of `data`, which trusts nothing in the sketch.
@@ -69,11 +69,11 @@ class QB(Result):
         shape = len(self.columns), whole_number("probes", probes, 1, 1000)
         vectors = np.random.default_rng(seed).standard_normal(shape)
         images, squares, n_rows = self.B @ vectors, np.zeros(probes), 0
-        for rows, dropped in self._reader.chunks(data):
+        for rows, dropped, weights in self._reader.chunks(data, weighted=True):
             residual = (rows - self.mean) @ vectors - self._q_rows(rows) @ images
             residual[dropped] = 0.0
-            squares += squared_norms(residual)
-            n_rows += len(rows) - len(dropped)
+            squares += weights @ residual**2
+            n_rows += len(residual) - len(dropped)
         if not n_rows:
             raise DataError("There are no rows to certify. A reader can be read only once.")
         return float(10 * np.sqrt(2 / np.pi * squares.max()))
@@ -121,6 +121,8 @@ def qb(
         to_q = proxy.design.omega_matrix @ from_y
         intercept = intercept if center else U[0] / np.sqrt(proxy.moments.weight)
     Q, rows = _kept_q(proxy, from_y, intercept) if proxy.options.keep_q else (None, None)
+    if proxy.refilled:
+        to_q, intercept = inverse, np.zeros(count) if center else mean @ inverse
     return QB(
         columns=proxy.columns,
         rank=count,

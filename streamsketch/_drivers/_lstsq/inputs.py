@@ -106,7 +106,8 @@ def _read_table(name: str, found: list[Batch]) -> tuple[list[Dense], Sequence[st
             "Convert them, or select the others."
         )
     matcher = Matcher(layout, "error")
-    return [matcher.read(batch, name) for batch in found], layout.columns
+    blocks = (matcher.read(batch, name) for batch in found)
+    return [b if isinstance(b, Dense) else Dense.of(b.to_array()) for b in blocks], layout.columns
 
 
 def _gap_error(name: str, row: int, column: str | int) -> DataError:
