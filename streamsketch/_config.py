@@ -179,7 +179,9 @@ class Plan:
     def resolve(cls, options: Options, width: int) -> "Plan":
         rank = min(options.rank, width)
         adaptive = options.is_adaptive(width)
-        learnt = options.range_size or rank + max(12, rank // 2)
+        # Very wide data, such as text, has a flat spectrum, and needs more spare directions.
+        spare = max(12, rank + 8 if width > _ADAPTIVE_WIDTH else rank // 2)
+        learnt = options.range_size or rank + spare
         # An adaptive part with as many rows as the data has columns would save nothing.
         narrow = width <= (2 * learnt if adaptive else _EXACT_WIDTH)
         if options.exact or (options.exact is None and narrow):

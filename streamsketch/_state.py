@@ -102,11 +102,17 @@ class State:
     def stage_rows(self) -> int:
         """Staged rows are folded once there are this many."""
         design = self.fixed
-        if design.plan.adaptive:
-            learnt = self.summary.adaptive if self.summary else None
-            folded = self.summary.moments.count if self.summary else 0
-            return design.adaptive_rows(folded, learnt.stored if learnt else 0)
-        return self._rows_for(self.stage[-1]) if self.stage else design.stage_rows
+        if not design.plan.adaptive:
+            return self._rows_for(self.stage[-1]) if self.stage else design.stage_rows
+        size = design.adaptive_rows(self.summary.moments.count if self.summary else 0)
+        if self.n_staged < size or not any(isinstance(r.values, Sparse) for r in self.stage):
+            return size
+        # Sparse rows must repay work on all d columns. The first `size` say how many can wait.
+        stored, left = 0, size
+        for rows in self.stage:
+            stored += rows.values.size_of_first(min(left, len(rows)))
+            left -= min(left, len(rows))
+        return max(size, min(2**17, 2**22 * size // (stored or 1)))
 
     def _rows_for(self, rows: Rows) -> int:
         """Sparse rows are small, so more of them wait."""
@@ -123,7 +129,9 @@ class State:
     def folds_at_once(self, rows: Rows) -> bool:
         """Whether a block can skip the stage."""
         if self.fixed.plan.adaptive:
-            return len(rows) == self.stage_rows and not self.stage
+            return len(rows) == self.stage_rows and not (
+                self.stage or isinstance(rows.values, Sparse)
+            )
         return len(rows) >= max(self._rows_for(rows) // 2, self.fixed.plan.short_rows)
 
     def fold(self, rows: Rows, workers: int) -> None:

@@ -92,6 +92,9 @@ class Dense:
     def nbytes(self) -> int:
         return self.size * self.dtype.itemsize
 
+    def size_of_first(self, n_rows: int) -> int:
+        return n_rows * self.shape[1]
+
     def owned(self) -> "Dense":
         """A row-major copy, for keeping after the caller has reused its buffer."""
         return Dense.of(self.to_array(work_dtype(self.dtype)))

@@ -102,6 +102,9 @@ class Sparse:
         """Whether each column is stored in every row. Only those can be shifted for free."""
         return self.counts == self.shape[0]
 
+    def size_of_first(self, n_rows: int) -> int:
+        return int(self.csr.indptr[n_rows])
+
     def entry_rows(self) -> Array:
         return np.repeat(np.arange(self.shape[0]), np.diff(self.csr.indptr))
 

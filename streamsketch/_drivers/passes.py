@@ -49,7 +49,7 @@ def refined(first: Sketch, read: Callable[[State], Sketch], more: int) -> Sketch
     B = leading_rows(state.summary.range.B, 2 * design.plan.range_size)
     state.design, state.summary = (
         design,
-        replace(state.summary, range=None, adaptive=Adaptive(B, state.n_rows * design.width)),
+        replace(state.summary, range=None, adaptive=Adaptive(B)),
     )
     return Sketch._of(state)
 

@@ -19,13 +19,10 @@ class Adaptive(Part):
     AXES: ClassVar = {"B": "rd"}
 
     B: Array
-    # How many numbers the rows came as: fewer than n·d for sparse data.
-    stored: int
 
     def merged(self, other: Self, joint: Joint) -> Self:
         stack = np.vstack([self.B, other.B, joint.gap])
-        B = leading_rows(stack, 2 * joint.design.plan.range_size)
-        return replace(self, B=B, stored=self.stored + other.stored)
+        return replace(self, B=leading_rows(stack, 2 * joint.design.plan.range_size))
 
     def decayed(self, factor: float) -> Self:
         return replace(self, B=self.B * np.sqrt(factor))

@@ -105,11 +105,7 @@ class Design:
             return max(min(2**14, 2**18 // self.width), 4 * self.width)
         return max(min(2**14, 2**25 // self.width), self.plan.short_rows, 256)
 
-    def adaptive_rows(self, folded: int, stored: float) -> int:
-        """The size of the block that follows `folded` rows with `stored` numbers among them.
-
-        Early blocks teach Ω most, so they are small. Later ones must repay work on all d columns.
-        """
-        per_row = max(1.0, stored / folded) if folded else self.width
-        most = min(max(2**14, min(2**17, self.width // 4)), int(2**24 / per_row))
-        return max(min(max(folded, 2048), max(most, 1024)), 4 * self.plan.range_size)
+    def adaptive_rows(self, folded: int) -> int:
+        """The size of the adaptive block that follows `folded` rows. Early ones teach Ω most."""
+        most = max(1024, min(2**14, 2**24 // self.width))
+        return max(min(max(folded, 2048), most), 4 * self.plan.range_size)

@@ -1,9 +1,12 @@
 """The adaptive part of one block: its projection on the directions learnt so far."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from streamsketch._columns.products import Measures, project, times
 from streamsketch._columns.rows import Rows
+from streamsketch._columns.sparse import Sparse
 from streamsketch._operators.addresses import Streams
 from streamsketch._operators.sparse import sparse_sign
 from streamsketch._parts.adaptive import Adaptive, leading_rows
@@ -15,9 +18,11 @@ from streamsketch._parts.summary import Summary
 from streamsketch._types import Array
 
 _FRESH_DIRECTIONS = 2
-_MOST_POWER_STEPS = 3
+_MOST_POWER_STEPS, _MOST_SPARSE_STEPS = 3, 8
+# A sparse step that adds less than this share to the leading energy is the last.
+_SETTLED = 0.02
 # A block gets a power step where its leading directions hold this much energy outside Ω, as a
-# share of the energy that they miss.
+# share of the energy that they miss, or of their own if that is less.
 _DRIFT = 0.03
 
 
@@ -30,20 +35,60 @@ def adaptive_block(
     measures, B = _projection(rows, shift, Q, workers)
     moments = Moments.of(rows, shift, remeasured(rows, shift, measures, design))
 
-    size, latest = design.plan.range_size, B
+    size = design.plan.range_size
+    if len(rows) > Q.shape[1] and _has_drifted(B, R, B, moments, design):
+        if isinstance(rows.values, Sparse):
+            B = _iterated(rows, shift, Q, B, held is None, design, workers)
+        else:
+            B = _extended(rows, shift, Q, B, moments, design, workers)
+    return Summary(moments, adaptive=Adaptive(B if held else leading_rows(B, 2 * size)))
+
+
+def _extended(
+    rows: Rows, shift: Array, Q: Array, B: Array, moments: Moments, design: Design, workers: int
+) -> Array:
+    """B with the rows of a few power steps added. Reads are dear, so every step is kept."""
+    latest = B
     for _ in range(_MOST_POWER_STEPS):
-        if Q.shape[1] + size > len(rows) or not _has_drifted(latest, R, B, moments, design):
-            break
-        omega = orthonormalise(latest, shift.dtype, workers)[0]
-        times(rows.values, shift, omega, Yt, workers)
+        Yt = np.empty((len(latest), len(rows)))
+        times(rows.values, shift, orthonormalise(latest, shift.dtype, workers)[0], Yt, workers)
         images, R = orthonormalise(_centred(Yt, rows), shift.dtype, workers)
         # Adding to Q, and not replacing it, keeps what the block says of the older directions.
         fresh = _beyond(Q, images, workers)
         Q, B = np.hstack([Q, fresh]), np.vstack([B, _projection(rows, shift, fresh, workers)[1]])
         latest = (images.T @ Q).astype(np.float64) @ B
-    return Summary(
-        moments, adaptive=Adaptive(B if held else leading_rows(B, 2 * size), rows.values.size)
-    )
+        if Q.shape[1] >= len(rows) or not _has_drifted(latest, R, B, moments, design):
+            break
+    return B
+
+
+def _iterated(
+    rows: Rows, shift: Array, Q: Array, B: Array, is_first: bool, design: Design, workers: int
+) -> Array:
+    """B with the rows of the last of many power steps added. Sparse reads are the cheap part."""
+    assert isinstance(rows.values, Sparse)
+    used = np.flatnonzero(rows.values.counts)
+    rows, shift = replace(rows, values=rows.values.columns(used)), shift[used]
+    kept = last = Q, B[:, used]
+    captured = 0.0
+    for _ in range(_MOST_SPARSE_STEPS):
+        Q, latest = last
+        values, vectors = np.linalg.eigh(latest @ latest.T)
+        before, captured = captured, values[-design.plan.rank :].sum()
+        if captured - before < _SETTLED * captured:
+            break
+        # Taking half the least energy off XXᵀ about doubles the gain of a step.
+        Yt = np.empty((len(latest), len(rows)))
+        times(rows.values, shift, latest.T @ vectors, Yt, workers)
+        Yt = _centred(Yt, rows) - max(values[0] / 2, 0.0) * (Q @ vectors).T
+        # Without older directions to keep, the step before serves better than the random start.
+        kept = last if is_first else kept
+        Q = orthonormalise(Yt, shift.dtype, workers)[0]
+        last = Q, _projection(rows, shift, Q, workers)[1]
+    added = _projection(rows, shift, _beyond(kept[0], last[0], workers), workers)[1]
+    whole = np.zeros((design.width, len(B) + len(added)))
+    whole[used] = np.hstack([kept[1].T, added.T])
+    return whole.T
 
 
 def _omega(held: Summary | None, design: Design, workers: int) -> Array:
@@ -74,7 +119,10 @@ def _projection(rows: Rows, shift: Array, Q: Array, workers: int) -> tuple[Measu
     basis = Q if roots is None else Q * roots[:, None].astype(Q.dtype)
     measures, B = project(rows.values, shift, workers, weights=rows.weights, basis=basis)
     if weight := rows.all_weights().sum():
-        B -= np.outer(basis.sum(axis=0, dtype=np.float64), measures.sums / weight)
+        # Q comes from centred columns, so this is nearly always below rounding.
+        sums = basis.sum(axis=0, dtype=np.float64)
+        if np.abs(sums).max(initial=0) > 1e-14 * np.sqrt(weight):
+            B -= np.outer(sums, measures.sums / weight)
     return measures, B
 
 
@@ -86,7 +134,7 @@ def _has_drifted(latest: Array, R: Array, B: Array, moments: Moments, design: De
     total = moments.squares.sum()
     if total - np.vdot(B, B) <= 30 * moments.eps * total:
         return False
-    return bool(outside > _DRIFT * (total - values[leading].sum()))
+    return bool(outside > _DRIFT * min(values[leading].sum(), total - values[leading].sum()))
 
 
 def _beyond(Q: Array, vectors: Array, workers: int) -> Array:

@@ -49,7 +49,7 @@ def top_singular(M: Array, count: int) -> tuple[Array, Array]:
     if n_rows < count:
         M = np.vstack([M, np.zeros((count - n_rows, width))])
     size, block = min(M.shape), count + _SPARE_DIRECTIONS
-    if size > max(256, 4 * block):
+    if size > max(256, 4 * block) or (size > block and width > 16 * n_rows):
         # The Gram matrix finds the subspace far sooner than an SVD, if it can resolve it.
         gram = M.T @ M if n_rows >= width else M @ M.T
         values, vectors = scipy.linalg.eigh(gram, subset_by_index=(size - block, size - 1))
@@ -57,6 +57,9 @@ def top_singular(M: Array, count: int) -> tuple[Array, Array]:
             M = np.linalg.qr(M @ vectors)[0].T @ M if n_rows >= width else vectors.T @ M
     if len(M) > 2 * width:
         M = np.asarray(np.linalg.qr(M, mode="r"))
+    if width > 2 * len(M):  # LAPACK is far quicker on the transpose of a wide matrix.
+        V, singular_values, _ = np.linalg.svd(M.T, full_matrices=False)
+        return singular_values[:count], np.ascontiguousarray(V.T[:count])
     _, singular_values, Vt = np.linalg.svd(M, full_matrices=False)
     return singular_values[:count], Vt[:count]
 

@@ -43,7 +43,21 @@ def test_the_kernels_equal_their_numpy_twins(workers, rng):
     assert_allclose([found.minimum, found.maximum], [A.min(axis=0), A.max(axis=0)])
 
 
-@pytest.mark.parametrize("regime", REGIMES)
+def test_adaptive_blocks_of_sparse_rows_do_not_depend_on_batches_and_stay_projections(rng):
+    rows = sparse.random_array((30_000, 300), density=0.6, rng=rng, format="csr") * np.geomspace(
+        9, 1, 300
+    )
+    rows, sketch = rows.tocsr(), ss.Sketch(4, adaptive=True)
+    for start in range(0, 30_000, 1700):
+        sketch.update(rows[start : start + 1700])
+    assert sketch._state.summary is not None
+    found, dense = finalize.qb(sketch), rows.toarray()
+    assert_allclose(found.B, finalize.qb(ingest(rows, adaptive=True)).B, atol=1e-6)
+    assert np.linalg.eigvalsh(dense.T @ dense - found.B.T @ found.B)[0] > -1e-5
+    assert found.error < 1.002 * finalize.qb(ingest(dense, exact=True)).error
+
+
+@pytest.mark.parametrize("regime", [name for name in REGIMES if name != "adaptive"])
 def test_sparse_rows_give_the_answers_of_dense_ones(regime):
     assert_same(reloaded(ingest(X, **REGIMES[regime])), ingest(A, **REGIMES[regime]))
 
@@ -77,7 +91,7 @@ def test_a_sparse_frame_keeps_its_names():
 @pytest.mark.parametrize("regime", ["sketched", "adaptive"])
 def test_a_full_column_with_a_huge_mean_keeps_its_digits(regime):
     far = sparse.csr_array(A + 1e9 * (np.arange(260) == 7))
-    found, expected = (finalize.pca(ingest(data, **REGIMES[regime])) for data in (far, A))
+    found, expected = (finalize.pca(ingest(data, **REGIMES[regime])) for data in (far, X))
     assert_allclose(found.components, expected.components, atol=1e-6)
     assert_allclose(found.transform(far), expected.transform(A), atol=1e-4)
 
