@@ -32,7 +32,7 @@ def feed_remotely(
         plan = FilePlan(writer, find_files(data))
         if shares := plan.shares(runner.slots):
             _run(writer, runner, [shares], progress, sum(share.n_bytes for share in shares))
-        plan.warn_of_skipped_rows()
+        plan.warn()
         return
     rest = filter(len, batches(data))
     if (first := next(rest, None)) is None:

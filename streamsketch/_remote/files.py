@@ -1,17 +1,14 @@
 """Cutting files into shares. Only their names travel: each worker reads its own rows."""
 
-import contextlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
-from streamsketch._errors import collected_warnings, listing, warn
-from streamsketch._feed import feed_files, ledger_name
+from streamsketch._drift import Drift
+from streamsketch._feed import enter_files, ledger_name, read_files, rows_in, warn_of_skipped_rows
 from streamsketch._ledger import Ledger
 from streamsketch._remote.shares import Share
 from streamsketch._sources import File, Piece
 from streamsketch._writer import Writer
-
-_SKIPPED = "Skipped "
 
 
 class _Excerpt:
@@ -28,13 +25,9 @@ class _Excerpt:
         return [pieces[position] for position in self._positions]
 
 
-def _feed(writer: Writer, parts: Collection[tuple[File, list[int]]]) -> None:
-    excerpts: list[Any] = [_Excerpt(*part) for part in parts]
-    feed_files(writer, excerpts, False)
-
-
 class FileShare(Share):
-    def __init__(self) -> None:
+    def __init__(self, reported: Collection[str]) -> None:
+        self.reported = reported  # The columns that the driver warns of.
         self.parts: list[tuple[File, list[int]]] = []
         # What the driver's sketch has of these files.
         self.held = Ledger()
@@ -46,24 +39,16 @@ class FileShare(Share):
 
     def __call__(self, writer: Writer) -> None:
         writer.state.ledger = self.held.copy()
-        with _without_skip_warning():
-            _feed(writer, self.parts)
+        excerpts: list[Any] = [_Excerpt(*part) for part in self.parts]
+        drift = Drift(writer.state.fixed.layout, writer.state.options, self.reported)
+        read_files(writer, excerpts, drift)
+        drift.warn()
         ledger = writer.state.ledger
         read, ledger.spans = ledger.spans, {}
         for source, spans in read.items():
             for span in spans:
                 for start, stop in self.held.absent(source, *span):
                     ledger.add(source, start, stop)
-
-
-@contextlib.contextmanager
-def _without_skip_warning() -> Iterator[None]:
-    """The driver gives one, for all the shares."""
-    with collected_warnings() as messages:
-        yield
-    for message in messages:
-        if not message.startswith(_SKIPPED):
-            warn(message)
 
 
 class _Unread(NamedTuple):
@@ -80,8 +65,8 @@ class FilePlan:
         self._writer, self._replayed = writer, writer.state.n_replayed
         self._unread: dict[tuple[str, int], _Unread] = {}
         self._seen_before: dict[str, None] = {}
-        _feed(writer, [(file, []) for file in files])
-        if writer.state.design is not None:
+        self._drift = enter_files(writer, files)
+        if self._drift is not None:
             for file in files:
                 self._survey(file)
 
@@ -91,19 +76,20 @@ class FilePlan:
         if name in state.ledger.spans:
             self._seen_before[file.label] = None
         for position, piece in enumerate(pieces):
-            size, key = piece.n_rows, (name, piece.offset)
+            size, key = rows_in(state.ledger, name, piece), (name, piece.offset)
             if size and not state.ledger.absent(name, piece.offset, piece.offset + size):
                 state.n_replayed += size
             elif key in self._unread:
                 self._unread[key].places.append((file, position))
                 self._seen_before[file.label] = None
             else:
-                n_bytes = max(1, file.stamp[0]) * (size or 1) / total
+                n_bytes = max(1, file.stamp[0]) * (piece.n_rows or 1) / total
                 self._unread[key] = _Unread(size or 0, n_bytes, [(file, position)])
 
     def shares(self, count: int) -> list[Share]:
         """At most `count` runs of pieces, with about as many bytes in each."""
-        spans, shares = self._writer.state.ledger.spans, [FileShare() for _ in range(count)]
+        reported = list(self._drift.found) if self._drift else []
+        spans, shares = self._writer.state.ledger.spans, [FileShare(reported) for _ in range(count)]
         total, before = sum(unread.n_bytes for unread in self._unread.values()), 0.0
         for (name, _), unread in self._unread.items():
             share = shares[min(count - 1, int(count * (before + unread.n_bytes / 2) / total))]
@@ -116,9 +102,8 @@ class FilePlan:
                 share.add(*place)
         return [share for share in shares if share.parts]
 
-    def warn_of_skipped_rows(self) -> None:
-        if skipped := self._writer.state.n_replayed - self._replayed:
-            warn(
-                f"{_SKIPPED}{skipped:,} rows that the sketch holds already, "
-                f"from {listing(list(self._seen_before))}."
-            )
+    def warn(self) -> None:
+        if self._drift is not None:
+            self._drift.warn()
+        skipped = self._writer.state.n_replayed - self._replayed
+        warn_of_skipped_rows(skipped, list(self._seen_before))

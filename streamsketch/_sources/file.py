@@ -46,7 +46,10 @@ class File(ABC):
 
     @abstractmethod
     def read(self, piece: Piece, columns: Columns, batch_rows: int, threads: int) -> Batches:
-        """The piece's rows, in those of `columns` that the file has. None means all."""
+        """The piece's rows, in those of `columns` that the file has. None means all.
+
+        A format whose columns can change along a file adds those that `schema` did not foresee.
+        """
 
     def useful_threads(self, piece: Piece, columns: Columns) -> int:
         """How many threads can share the decoding of one piece."""
@@ -65,6 +68,11 @@ class File(ABC):
         """As `head`, for choosing columns: those whose type says it all may hold just nulls."""
         return self.head()
 
+    def examples(self, names: Collection[str]) -> dict[str, pa.Array]:
+        """A few values for each of `names` whose type this file can tell."""
+        typed = {f.name for f in self.schema() if f.name in names and not is_untyped(f.type)}
+        return examples_in(self.head(typed), typed) if typed else {}
+
     @contextlib.contextmanager
     def blamed(self) -> Iterator[None]:
         """Turn a reader's failure into a `DataError` that names this file."""
@@ -74,6 +82,24 @@ class File(ABC):
             raise
         except (OSError, pa.ArrowException, UnicodeDecodeError) as error:
             raise unreadable(self.label, error) from error
+
+
+def is_untyped(kind: pa.DataType) -> bool:
+    """Whether a column, or a field of it, has the type that says only "no value yet"."""
+    if pa.types.is_struct(kind):
+        return any(is_untyped(field.type) for field in kind)
+    return pa.types.is_null(kind)
+
+
+def is_telling(column: pa.Array) -> bool:
+    """Whether these rows show what the column holds. A vector's length takes a value."""
+    is_blank = pa.types.is_nested(column.type) and column.null_count == len(column)
+    return len(column) > 0 and not is_blank and not is_untyped(column.type)
+
+
+def examples_in(batch: pa.RecordBatch, names: Collection[str]) -> dict[str, pa.Array]:
+    columns = zip(batch.schema.names, batch.columns, strict=True)
+    return {name: column for name, column in columns if name in names and is_telling(column)}
 
 
 def unreadable(label: str, error: Exception) -> DataError:

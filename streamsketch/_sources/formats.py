@@ -2,26 +2,35 @@
 
 from streamsketch._errors import DataError
 from streamsketch._sources.file import File, unreadable
+from streamsketch._sources.hive import PartitionedFile
+from streamsketch._sources.ipc import IpcFile
+from streamsketch._sources.json_lines import JsonLinesFile
+from streamsketch._sources.npy import NpyFile
 from streamsketch._sources.parquet import ParquetFile
 from streamsketch._sources.stored import StoredFile
 from streamsketch._sources.stores import Entry
 
-FORMATS: tuple[type[StoredFile], ...] = (ParquetFile,)
+FORMATS: tuple[type[StoredFile], ...] = (ParquetFile, IpcFile, NpyFile, JsonLinesFile)
 
 
 def file_for(entry: Entry) -> File:
+    file = _format_of(entry)(entry)
+    return PartitionedFile(file, dict(entry.partition)) if entry.partition else file
+
+
+def _format_of(entry: Entry) -> type[StoredFile]:
     """Go by the suffix, which costs no read, and failing that by the first bytes."""
     for kind in FORMATS:
         if entry.stamp[0] and entry.path.lower().endswith(kind.suffixes):
-            return kind(entry)
+            return kind
     start = _first_bytes(entry)
     for kind in FORMATS:
         if start.startswith(kind.signatures):
-            return kind(entry)
-    titles = " or ".join(kind.title for kind in FORMATS)
+            return kind
+    titles = ", ".join(kind.title for kind in FORMATS)
     raise DataError(
-        f"{entry.label} is not a {titles} file. Convert it, or leave it out with a glob "
-        "such as '*.parquet'."
+        f"{entry.label} is in none of these formats: {titles}. Convert it, or leave it out with "
+        "a glob such as '*.parquet'."
     )
 
 

@@ -24,6 +24,8 @@ class Entry:
     path: str
     is_folder: bool
     stamp: tuple[int, int]
+    # The columns that its `key=value` folders stand for.
+    partition: tuple[tuple[str, pa.Scalar], ...] = ()
 
     @property
     def base_name(self) -> str:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 
 from streamsketch._errors import SketchError
+from streamsketch._sources.hive import with_partitions
 from streamsketch._sources.stores import Entry, Store
 
 _WILDCARD = re.compile(r"[*?[]")
@@ -21,10 +22,11 @@ def expand(store: Store, path: str) -> list[Entry]:
         raise SketchError("The path is empty. Name a file, a folder or a glob.")
     try:
         if entry := store.entry(path):
-            files = list(_files(entry))
+            files = with_partitions(list(_files(entry)), path)
             problem = f"The folder {label} holds no data files. {_SKIPPED}"
         elif _WILDCARD.search(path):
             files = [file for match in _glob(store, path) for file in _files(match)]
+            files = with_partitions(files, os.path.dirname(_WILDCARD.split(path)[0]))
             problem = f"No files match {label}. Check the pattern. {_SKIPPED}"
         else:
             files, problem = [], f"{label}: No such file or folder. Check the path."

@@ -12,19 +12,17 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.json
 
 from streamsketch._columns.numbers import to_numpy
 from streamsketch._errors import DataError
+from streamsketch._sources.json_text import MOST_DEPTH, any_too_deep, parse_objects
 from streamsketch.kafka._decoded import Convert, Decoded
 from streamsketch.kafka._uniform_json import uniform_rows
 
 _MOST_BYTES = 2**26
-_MOST_DEPTH = 1000
 # A row with this field is put between messages whose rows have to be counted.
 _MARK, _MARK_ROW = "\x1e", b'\n{"\\u001e":0}\n'
 _SPACE = b" \t\r\n"
-_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
 
 def decode_json(messages: list[bytes]) -> Decoded:
@@ -108,52 +106,6 @@ def _with_fields(batch: pa.RecordBatch) -> pa.RecordBatch:
 def _parse(data: bytes, texts: Sequence[bytes]) -> pa.RecordBatch:
     if len(data) > _MOST_BYTES and len(texts) > 1:
         raise DataError("Too much to parse at once.")
-    # Arrow follows nesting by recursion, and would overflow the stack.
-    if max(map(len, texts)) > _MOST_DEPTH and any(map(_is_too_deep, texts)):
-        raise DataError(f"The message is nested more than {_MOST_DEPTH:,} deep.")
-    if not data.isascii():
-        data.decode()  # Arrow does not check.
-    table = _read(data, None)
-    # Arrow makes times of a column of text only if all of it fits, so neighbours would matter.
-    # And until it knows a list's type, it loses the nulls that the list starts with.
-    if "timestamp" in "".join(map(str, table.schema.types)) or not _is_valid(table):
-        table = _read(data, pa.schema(_settled(pa.struct(table.schema))))
-        table.validate()
-    return table.to_batches()[0]
-
-
-def _is_too_deep(text: bytes) -> bool:
-    if len(text) <= _MOST_DEPTH or text.count(b"[") + text.count(b"{") <= _MOST_DEPTH:
-        return False
-    unescaped = text.replace(b"\\\\", b"").replace(b'\\"', b"")
-    signs = np.frombuffer(unescaped.translate(None, _NOT_STRUCTURE).replace(b'""', b""), np.uint8)
-    is_quote = signs == ord('"')
-    brackets = signs[~is_quote & (np.cumsum(is_quote) % 2 == 0)]
-    steps = np.where(np.isin(brackets, list(b"[{")), 1, -1)
-    return bool(np.cumsum(steps).max(initial=0) > _MOST_DEPTH)
-
-
-def _is_valid(table: pa.Table) -> bool:
-    try:
-        table.validate()
-    except pa.ArrowInvalid:
-        return False
-    return True
-
-
-def _read(data: bytes, schema: pa.Schema | None) -> pa.Table:
-    return pyarrow.json.read_json(
-        pa.BufferReader(data),
-        pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
-        pyarrow.json.ParseOptions(explicit_schema=schema),
-    )
-
-
-def _settled(kind: pa.DataType) -> pa.DataType:
-    if pa.types.is_struct(kind):
-        return pa.struct([(field.name, _settled(field.type)) for field in kind])
-    if pa.types.is_list(kind):
-        return pa.list_(
-            pa.float64() if pa.types.is_null(kind.value_type) else _settled(kind.value_type)
-        )
-    return pa.string() if pa.types.is_timestamp(kind) else kind
+    if max(map(len, texts)) > MOST_DEPTH and any_too_deep(texts):
+        raise DataError(f"The message is nested more than {MOST_DEPTH:,} deep.")
+    return parse_objects(data)

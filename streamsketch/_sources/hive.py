@@ -1,0 +1,91 @@
+"""Partition columns, which `key=value` folders stand for."""
+
+import contextlib
+import dataclasses
+import os
+import re
+import urllib.parse
+from collections.abc import Collection
+
+import pyarrow as pa
+
+from streamsketch._sources.file import Batches, Columns, File, Piece
+from streamsketch._sources.stores import Entry
+
+_NULL = ("__HIVE_DEFAULT_PARTITION__", "")
+_WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
+_REAL = re.compile(r"[+-]?([0-9]{1,18}(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
+
+
+def with_partitions(entries: list[Entry], top: str) -> list[Entry]:
+    """Give each file the keys of its folders below `top`. A key has one type in all of them."""
+    found = [_keys(entry.path[len(top) :]) for entry in entries]
+    texts: dict[str, set[str]] = {}
+    for keys in found:
+        for key, text in keys.items():
+            texts.setdefault(key, set()).add(text)
+    values = {key: _typed(each) for key, each in texts.items()}
+    return [
+        dataclasses.replace(entry, partition=tuple((k, values[k][t]) for k, t in keys.items()))
+        for entry, keys in zip(entries, found, strict=True)
+    ]
+
+
+def _keys(path: str) -> dict[str, str]:
+    # Arrow's text is UTF-8, which a folder's name need not be.
+    folders = os.fsencode(path).decode(errors="replace").replace(os.sep, "/").split("/")[:-1]
+    pairs = (folder.partition("=") for folder in folders)
+    unquote = urllib.parse.unquote
+    return {unquote(key): unquote(text) for key, sign, text in pairs if key and sign}
+
+
+def _typed(texts: set[str]) -> dict[str, pa.Scalar]:
+    given = texts.difference(_NULL)
+    convert: type = str
+    kind = pa.string() if given else pa.null()
+    if given and all(map(_WHOLE.fullmatch, given)):
+        convert, kind = int, pa.int64()
+    elif given and all(map(_REAL.fullmatch, given)):
+        convert, kind = float, pa.float64()
+    return {text: pa.scalar(convert(text) if text in given else None, kind) for text in texts}
+
+
+class PartitionedFile(File):
+    """A file with a constant column for each key. A stored column of the same name prevails."""
+
+    def __init__(self, file: File, keys: dict[str, pa.Scalar]) -> None:
+        super().__init__(file.name, file.label, file.stamp)
+        self._file, self._keys = file, keys
+
+    def schema(self) -> pa.Schema:
+        schema = self._file.schema()
+        for key, value in self._keys.items():
+            schema = schema if key in schema.names else schema.append(pa.field(key, value.type))
+        return schema
+
+    def pieces(self) -> list[Piece]:
+        return [dataclasses.replace(p, file=self, place=p) for p in self._file.pieces()]
+
+    def useful_threads(self, piece: Piece, columns: Columns) -> int:
+        return self._file.useful_threads(piece.place, columns)
+
+    def outline(self) -> pa.RecordBatch:
+        return self._with_keys(self._file.outline(), None)
+
+    def examples(self, names: Collection[str]) -> dict[str, pa.Array]:
+        keys = {k: pa.repeat(v, 1) for k, v in self._keys.items() if k in names and v.is_valid}
+        return keys | self._file.examples(names)
+
+    def read(self, piece: Piece, columns: Columns, batch_rows: int, threads: int) -> Batches:
+        stored = columns
+        if columns is not None and all(name in self._keys for name in columns):
+            stored = {*columns, *self._file.schema().names[:1]}  # To count the rows by.
+        with contextlib.closing(self._file.read(piece.place, stored, batch_rows, threads)) as found:
+            for batch in found:
+                yield self._with_keys(batch, columns)
+
+    def _with_keys(self, batch: pa.RecordBatch, columns: Columns) -> pa.RecordBatch:
+        for key, value in self._keys.items():
+            if (columns is None or key in columns) and key not in batch.schema.names:
+                batch = batch.append_column(key, pa.repeat(value, len(batch)))
+        return batch
