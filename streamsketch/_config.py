@@ -9,12 +9,16 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
-from streamsketch._errors import SketchError, suggestion
+from streamsketch._encoding_options import EXAMPLES, Key, Level, by_column, checked_levels
+from streamsketch._errors import SketchError, listing, suggestion
 
+MOST_COLUMNS = 2**24
 MISSING_RULES = ("drop", "zero", "mean", "error")
 OPERATORS = ("sparse_sign", "countsketch", "gaussian", "rademacher", "srht")
 SAMPLE_RULES = ("leverage", "norm", "uniform")
 _SECONDS = {"": 1, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
+# A column's name, with its entries in the tables that find it.
+_NAME_BYTES = 200
 
 # These constants decide what a stored state means, so they are part of the file format.
 _EXACT_WIDTH = 256
@@ -68,6 +72,14 @@ def _column_list(name: str, value: Any) -> tuple[str | int, ...]:
     return tuple(str(item) if isinstance(item, str) else int(item) for item in items)
 
 
+def _listed(value: Any) -> Any:
+    return list(value) if isinstance(value, tuple) else value
+
+
+def _size(name: str, value: Any) -> int:
+    return whole_number(name, value, 1, MOST_COLUMNS)
+
+
 @dataclass(frozen=True)
 class Options:
     """What the user asked for. `Sketch` documents each field."""
@@ -79,6 +91,10 @@ class Options:
     exclude: tuple[str | int, ...] = ()
     missing: str = "drop"
     weight: str | int | None = None
+    # Levels are None only until `ingest` has found them.
+    categories: tuple[tuple[Key, tuple[Level, ...] | None], ...] | None = None
+    hashed: tuple[tuple[Key, int], ...] | None = None
+    sparse: tuple[tuple[Key, int], ...] | None = None
     exact: bool | None = None
     adaptive: bool | None = None
     range_size: int | None = None
@@ -93,6 +109,16 @@ class Options:
     @classmethod
     def checked(cls, **given: Any) -> "Options":
         """Validate and normalise options that came from a user or a file."""
+        options = cls.checked_but_for_levels(**given)
+        if keys := options.open_categories:
+            raise SketchError(
+                f"categories lacks the levels of {listing(keys)}, which only streamsketch.ingest "
+                f"can find, by reading ahead. Declare them, as in {EXAMPLES['categories']}."
+            )
+        return options
+
+    @classmethod
+    def checked_but_for_levels(cls, **given: Any) -> "Options":
         known = {field.name: field.default for field in fields(cls)}
         for name in given.keys() - known.keys():
             raise SketchError(f"There is no option {name!r}. {suggestion(name, known)}")
@@ -121,6 +147,9 @@ class Options:
             values["weight"] = str(weight) if isinstance(weight, str) else int(weight)
         excluded = values["exclude"]
         values["exclude"] = () if excluded is None else _column_list("exclude", excluded)
+        values["categories"] = by_column("categories", values["categories"], checked_levels)
+        for name in ("hashed", "sparse"):
+            values[name] = by_column(name, values[name], _size)
         one_of("missing", values["missing"], MISSING_RULES)
         one_of("operator", values["operator"], OPERATORS)
         one_of("sample_by", values["sample_by"], SAMPLE_RULES)
@@ -128,7 +157,19 @@ class Options:
         options._check_together()
         return options
 
+    @property
+    def open_categories(self) -> list[Key]:
+        return [key for key, levels in self.categories or () if levels is None]
+
+    def to_json(self) -> dict[str, Any]:
+        """In the forms that a user would write."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        for name in EXAMPLES:
+            values[name] = values[name] and {key: _listed(value) for key, value in values[name]}
+        return {name: _listed(value) for name, value in values.items()}
+
     def _check_together(self) -> None:
+        _check_bytes(f"entry_size={self.entry_size:,}", 32 * self.entry_size, "Lower entry_size")
         if self.source is not None and not isinstance(self.source, str):
             raise SketchError(f"source must be a string, not {self.source!r}.")
         if self.columns == ():
@@ -197,18 +238,18 @@ class Plan:
                 embedding_size = _default_embedding_size(rank, width)
             short_rows = range_size + embedding_size if options.exact is None else 0
             plan = cls(rank, False, range_size, embedding_size, short_rows)
-        plan.check_fits(width)
+        plan.check_fits(width, options)
         return plan
 
     @classmethod
-    def restored(cls, saved: dict[str, Any], width: int) -> "Plan":
+    def restored(cls, saved: dict[str, Any], width: int, options: Options | None = None) -> "Plan":
         plan = cls(**saved)
         for name in ("range_size", "embedding_size", "short_rows"):
             whole_number(name, getattr(plan, name), 0, 0 if plan.exact else 2**31)
         whole_number("rank", plan.rank, 1, width)
         if plan.adaptive and (plan.embedding_size or not 0 < plan.range_size <= width):
             raise ValueError("its adaptive part has impossible sizes")
-        plan.check_fits(width)
+        plan.check_fits(width, options or Options())
         return plan
 
     def state_bytes(self, width: int) -> int:
@@ -216,16 +257,35 @@ class Plan:
         rows += self.range_size * self.adaptive
         return 8 * (rows + 8) * (width + self.range_size)
 
-    def check_fits(self, width: int) -> None:
+    def check_fits(self, width: int, options: Options) -> None:
         """Refuse a state that cannot fit, before anything is allocated."""
-        needed, available = self.state_bytes(width), state_limit()
-        if needed > available:
-            fix = "Leave out exact=True" if self.exact else "Lower embedding_size or range_size"
-            raise SketchError(
-                f"A sketch of {width:,} columns with these options needs {needed / 2**30:,.1f} "
-                f"GiB, and the limit on this machine is {available / 2**30:,.1f} GiB. "
-                f"{fix}, or pick fewer columns."
-            )
+        sizes = ("embedding_size", "range_size")
+        given = " or ".join(name for name in sizes if getattr(options, name)) or "rank"
+        needs = {
+            "Leave out exact=True" if self.exact else f"Lower {given}": self.state_bytes(width),
+            "Lower sample_size": 8 * options.sample_size * (width + 8),
+            "Lower entry_size": 32 * options.entry_size,
+        }
+        fix = f"{max(needs, key=needs.__getitem__)}, or {fewer_columns(options)}"
+        _check_bytes(f"A sketch of {width:,} columns with these options", sum(needs.values()), fix)
+
+
+def fewer_columns(options: Options) -> str:
+    encoded = " or ".join(name for name in EXAMPLES if getattr(options, name))
+    return f"make fewer columns with {encoded}" if encoded else "pick fewer columns"
+
+
+def check_names_fit(width: int) -> None:
+    fix = "Pick fewer with columns or exclude, or lower the sizes in hashed or sparse"
+    _check_bytes(f"Naming {width:,} columns", _NAME_BYTES * width, fix)
+
+
+def _check_bytes(what: str, needed: int, fix: str) -> None:
+    if needed > (available := state_limit()):
+        raise SketchError(
+            f"{what} needs {needed / 2**30:,.1f} GiB, and the limit on this machine is "
+            f"{available / 2**30:,.1f} GiB. {fix}."
+        )
 
 
 def _default_embedding_size(rank: int, width: int) -> int:

@@ -1,9 +1,8 @@
 """The `Sketch`, and the functions that load and merge sketches."""
 
 import contextlib
-import dataclasses
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import timedelta
 from numbers import Real
 from typing import Any, Self
@@ -38,12 +37,19 @@ class Sketch(Holder):
         every run. By default each sketch has a fresh random name.
     columns, exclude
         Input columns to use, or to leave out, by name or position. By default every numeric,
-        boolean, decimal and vector column of the first batch is used.
+        boolean, decimal and vector column or struct field (`a.b`) of the first batch is used.
     missing
         For null, NaN and ±inf: "drop" the row, "zero" the value, use its column's final "mean",
         or raise an "error".
     weight
         A column of row weights of at least 0, as in weighted least squares.
+    categories
+        `{"carrier": ["AA", "UA"]}` makes the indicators `carrier=AA` and `carrier=UA`. Any other
+        value is reported, and counts as a gap.
+    hashed
+        `{"words": 16384}` hashes labels, or lists or maps of them, into that many columns.
+    sparse
+        `{"v": 100_000}` gives the width of a column of maps, or of `indices` and `values` lists.
     exact
         Keep the exact triangular factor (d² memory) instead of random sketches. By default, yes
         up to 256 columns, and while the rows are fewer than the sketch's.
@@ -86,6 +92,9 @@ class Sketch(Holder):
         exclude: Sequence[str | int] = (),
         missing: str = "drop",
         weight: str | int | None = None,
+        categories: Mapping[Any, Iterable[str | int]] | None = None,
+        hashed: Mapping[Any, int] | None = None,
+        sparse: Mapping[Any, int] | None = None,
         exact: bool | None = None,
         adaptive: bool | None = None,
         range_size: int | None = None,
@@ -198,7 +207,7 @@ class Sketch(Holder):
     def info(self) -> dict[str, Any]:
         """Counts, columns and options (with the sizes that defaults came to), ready for JSON."""
         state = self._snapshot()
-        options = dataclasses.asdict(state.options)
+        options = state.options.to_json()
         if state.design is not None:
             plan = state.design.plan
             options |= {"adaptive": plan.adaptive or bool(options["adaptive"])}
@@ -215,7 +224,7 @@ class Sketch(Holder):
             "exact": state.is_short or state.fixed.plan.exact,
             "nbytes": state.nbytes,
             "time": state.time,
-            "options": {k: list(v) if isinstance(v, tuple) else v for k, v in options.items()},
+            "options": options,
         }
 
     def __repr__(self) -> str:

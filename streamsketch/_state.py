@@ -10,8 +10,11 @@ from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
+from streamsketch._columns.categories import Categories
+from streamsketch._columns.layout import Layout
 from streamsketch._columns.rows import Rows
 from streamsketch._columns.sparse import Sparse
+from streamsketch._columns.vectors import Vector
 from streamsketch._config import Options
 from streamsketch._errors import MergeError, listing
 from streamsketch._ledger import Ledger
@@ -33,6 +36,8 @@ from streamsketch._types import Array
 _FREE_OPTIONS = {"source", "columns", "exclude"}
 # These matter only through the plan that they resolve to.
 _PLAN_OPTIONS = {"rank", "exact", "adaptive", "range_size", "embedding_size"}
+# And these only through the layout.
+_LAYOUT_OPTIONS = {"categories", "hashed", "sparse"}
 _MOST_STAGED_PIECES = 64
 _LAG = 8.0
 # Older rows count for nothing in any case, and a factor of zero would be divided by.
@@ -270,6 +275,8 @@ class State:
 
 def _check_options(ours: State, theirs: State) -> None:
     ignored = set(_FREE_OPTIONS)
+    if ours.design and theirs.design:
+        ignored |= _LAYOUT_OPTIONS
     if ours.design and theirs.design and ours.design.plan == theirs.design.plan:
         ignored |= _PLAN_OPTIONS
     for name in (option.name for option in fields(Options) if option.name not in ignored):
@@ -281,9 +288,30 @@ def _check_options(ours: State, theirs: State) -> None:
             )
 
 
+def _check_encodings(ours: Layout, theirs: Layout) -> None:
+    for name in sorted(ours.encodings.keys() | theirs.encodings.keys()):
+        mine, other = ours.encodings.get(name), theirs.encodings.get(name)
+        if mine == other or all(each is None or isinstance(each, Vector) for each in (mine, other)):
+            continue
+        if isinstance(mine, Categories) and isinstance(other, Categories):
+            unshared = sorted(set(mine.levels) ^ set(other.levels))
+            if unshared:
+                raise MergeError(
+                    f"The sketches differ in the levels of {name!r}: only one has "
+                    f"{listing(unshared)}. Declare the same categories for both."
+                )
+            if mine.single == other.single:
+                continue
+        raise MergeError(
+            f"The sketches differ in how they encode {name!r}. Build both with the same "
+            "categories and hashed, from columns of the same type."
+        )
+
+
 def _column_order(ours: Design, theirs: Design) -> Array | None:
     """Where each of our columns is among theirs, or None if the orders agree."""
     mine, others = ours.layout.columns, theirs.layout.columns
+    _check_encodings(ours.layout, theirs.layout)
     order = None
     if mine != others:
         positions = {name: position for position, name in enumerate(others)}

@@ -10,6 +10,7 @@ import pyarrow as pa
 from streamsketch._columns.batches import Batch, Matrix
 from streamsketch._columns.layout import array_names
 from streamsketch._columns.numbers import as_primitive, is_readable, plain_array, to_numpy
+from streamsketch._columns.structs import unnested
 from streamsketch._errors import DataError, suggestion
 from streamsketch._types import Array
 
@@ -71,6 +72,7 @@ def _column(batch: Batch, name: str) -> Any:
     if isinstance(batch, Matrix):
         names = list(batch.names or array_names(batch.values.shape[1]))
     else:
+        batch = batch if name in batch.schema.names else unnested(batch, wanted=[name])
         names = batch.schema.names
     if name not in names:
         raise DataError(f"The data has no column {name!r} for time. {suggestion(name, names)}")

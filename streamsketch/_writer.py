@@ -50,7 +50,7 @@ class Writer:
             options = state.options
             if isinstance(time, str) and options.columns is None:
                 options = replace(options, exclude=(*options.exclude, time))
-            layout = infer_layout(batch, options, where)
+            layout = infer_layout(batch, options, where, sized=True)
             state.design = Design(state.options, layout, Plan.resolve(options, layout.width))
         return state.design
 

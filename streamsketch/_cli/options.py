@@ -11,6 +11,8 @@ from typing import Annotated, Any
 import typer
 
 from streamsketch._config import MISSING_RULES, OPERATORS, SAMPLE_RULES, Options
+from streamsketch._encoding_options import EXAMPLES
+from streamsketch._errors import SketchError
 
 Inputs = Annotated[
     list[str],
@@ -46,6 +48,9 @@ SKETCH_OPTIONS = {
     "exclude": _Shared(list[str], "A,B", "Columns to leave out."),
     "missing": _Shared(str, "RULE", f"For null, NaN and inf: {', '.join(MISSING_RULES)}."),
     "weight": _Shared(str, "COLUMN", "A column of row weights."),
+    "categories": _Shared(list[str], "A,B=X|Y", "Columns to make indicators of, with any levels."),
+    "hashed": _Shared(list[str], "A=N", "Hash the labels of column A into N columns."),
+    "sparse": _Shared(list[str], "A=N", "Column A holds sparse vectors of length N."),
     "exact": _Shared(bool, None, "Keep an exact factor (d² memory). Default: if narrow."),
     "adaptive": _Shared(bool, None, "Learn Ω: small, for low rank only. Default: if very wide."),
     "range_size": _Shared(int, "N", "Columns of AΩ; 0 keeps none. Default: from the rank."),
@@ -91,6 +96,20 @@ def split_names(values: list[str]) -> list[str]:
     return [name for row in rows for name in row if name]
 
 
+def _by_column(option: str, items: list[str]) -> dict[str, Any]:
+    """`A=X|Y` declares levels and a bare `A` has them found; `A=N` gives a size."""
+    parsed: dict[str, Any] = {}
+    for item in items:
+        name, equals, value = item.partition("=")
+        if option == "categories":
+            parsed[name] = value.split("|") if equals else None
+        elif value.isdecimal():
+            parsed[name] = int(value)
+        else:
+            raise SketchError(f"{flag(option)} takes a column and a size, as in {name}=16384.")
+    return parsed
+
+
 def reads_data(command: Callable[..., None], without: tuple[str, ...] = ()) -> Callable[..., None]:
     """Show Typer the shared options in place of the command's `reading` parameter.
 
@@ -105,6 +124,7 @@ def reads_data(command: Callable[..., None], without: tuple[str, ...] = ()) -> C
     def run(**arguments: Any) -> None:
         given = _without_none({name: arguments.pop(name) for name in shared})
         given |= {name: split_names(v) for name, v in given.items() if isinstance(v, list)}
+        given |= {name: _by_column(name, given[name]) for name in EXAMPLES if name in given}
         workers, progress = given.pop("workers", None), given.pop("progress", sys.stderr.isatty())
         command(reading=Reading(given, workers, progress), **arguments)
 

@@ -1,5 +1,6 @@
 """Whatever a user passes as data, as a stream of batches. No dataframe library is imported."""
 
+import contextlib
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping
@@ -40,8 +41,28 @@ class Matrix:
             return self.values[:, position]
         return self.values[:, [position]].toarray()[:, 0]
 
+    def arrow_column(self, position: int) -> pa.Array:
+        values = self.column(position)
+        kind = np.float64 if values.dtype.char == "g" else values.dtype.newbyteorder("=")
+        return pa.array(values.astype(kind))
+
 
 Batch: TypeAlias = pa.RecordBatch | Matrix
+
+
+class Batched:
+    """Data of this package's own making, which cuts itself into batches."""
+
+    one_shot: bool
+
+    def __iter__(self) -> Iterator[Batch]:
+        raise NotImplementedError
+
+
+def is_one_shot(data: Any) -> bool:
+    if isinstance(data, Batched):
+        return data.one_shot
+    return isinstance(data, Iterator | pa.RecordBatchReader)
 
 
 def batches(data: Any) -> Iterator[Batch]:
@@ -49,6 +70,8 @@ def batches(data: Any) -> Iterator[Batch]:
     pandas = sys.modules.get("pandas")
     if isinstance(data, pa.RecordBatch | Matrix):
         yield data
+    elif isinstance(data, Batched):
+        yield from data
     elif isinstance(data, np.ndarray):
         yield _from_array(data)
     elif is_sparse(data):
@@ -181,5 +204,8 @@ def _arrow_column(values: Any) -> pa.Array:
             return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
         except _ARROW_ERRORS:
             continue
+    if any(isinstance(value, Mapping) for value in values):
+        with contextlib.suppress(*_ARROW_ERRORS):
+            return pa.array(values, pa.map_(pa.int64(), pa.float64()))
     # As text, a column of mixed objects is ignored unless it is asked for.
     return pa.array([None if value is None else str(value) for value in values], pa.large_string())

@@ -22,6 +22,12 @@ class Place(NamedTuple):
         return f"Column {self.column!r}" + (f" of {self.where}" if self.where else "")
 
 
+class GapRule(NamedTuple):
+    missing: str
+    # Where one NaN can stand for a whole null row: a column that the reader will look at.
+    column: int = 0
+
+
 @dataclass(frozen=True)
 class Encoding:
     """A fixed way to turn one Arrow column into `width` numbers a row."""
@@ -36,7 +42,7 @@ class Encoding:
     def names(self, column: str) -> list[str]:
         raise NotImplementedError
 
-    def read(self, column: pa.Array, place: Place) -> Block:
+    def read(self, column: pa.Array, place: Place, rule: GapRule) -> Block:
         """The numbers, with NaN for gaps. `column` may have Arrow's null type."""
         raise NotImplementedError
 

@@ -6,13 +6,15 @@ from functools import cached_property
 from numbers import Integral
 from typing import Any
 
+from streamsketch._columns.categories import Categories
 from streamsketch._columns.encodings import Encoding
+from streamsketch._columns.hashed import Hashed
+from streamsketch._columns.structs import with_parents
 from streamsketch._columns.vectors import Vector
-from streamsketch._config import whole_number
+from streamsketch._config import MOST_COLUMNS, check_names_fit, whole_number
 from streamsketch._errors import DataError, SketchError, suggestion
 
-MOST_COLUMNS = 2**24
-_ENCODINGS: dict[str, type[Encoding]] = {kind.KIND: kind for kind in (Vector,)}
+_ENCODINGS: dict[str, type[Encoding]] = {kind.KIND: kind for kind in (Vector, Categories, Hashed)}
 
 
 def array_names(width: int) -> tuple[str, ...]:
@@ -26,6 +28,7 @@ def check_width(width: int) -> int:
             f"The data has {width:,} columns, and a sketch takes at most {MOST_COLUMNS:,}. "
             "Pick fewer with columns or exclude, or check that rows and columns are not swapped."
         )
+    check_names_fit(width)
     return width
 
 
@@ -57,9 +60,13 @@ class Layout:
             for column in (self.encodings[name].names(name) if name in self.encodings else [name])
         )
 
-    @property
+    @cached_property
     def needed(self) -> tuple[str, ...]:
-        """The input columns to read from a file."""
+        """The top-level columns to read from a file, of which it may lack some."""
+        return with_parents(self._with_weight)
+
+    @property
+    def _with_weight(self) -> tuple[str, ...]:
         return self.inputs if self.weight is None else (*self.inputs, self.weight)
 
     @cached_property
@@ -82,7 +89,8 @@ class Layout:
 
     @cached_property
     def _is_whole_array(self) -> bool:
-        return self.array_width == self.width and self.inputs == array_names(self.width)
+        is_plain = self.array_width == self.width and not self.encodings
+        return is_plain and self.inputs == array_names(self.width)
 
     def indices(self, keys: Any) -> list[int]:
         """Positions among the d columns, for a name, a position, or a list of them."""
@@ -103,10 +111,12 @@ class Layout:
             return [self._positions[key]]
         if key in self.encodings:
             return self.spans[key]
+        if fields := [name for name in self.inputs if name.startswith(f"{key}.")]:
+            return [index for name in fields for index in self.spans[name]]
         if key in self.ignored:
             raise SketchError(
                 f"Column {key!r} was left out of the sketch for its type. Convert it to numbers, "
-                "and sketch the data again."
+                "or name it in categories, hashed or sparse, and sketch the data again."
             )
         if key == self.weight:
             raise SketchError(f"Column {key!r} holds the weights, so it is not one of the columns.")
@@ -133,14 +143,14 @@ class Layout:
     def from_json(cls, saved: dict[str, Any]) -> "Layout":
         width = saved["array_width"]
         if width is not None:
-            whole_number("array_width", width, 1, MOST_COLUMNS)
+            check_width(whole_number("array_width", width, 1))
         inputs = array_names(width) if saved["inputs"] is None else tuple(saved["inputs"])
         encodings = {
             name: _ENCODINGS[entry["kind"]](**{k: v for k, v in entry.items() if k != "kind"})
             for name, entry in saved["encodings"].items()
         }
         layout = cls(inputs, encodings, tuple(saved["ignored"]), width, saved["weight"])
-        are_names = {str} == set(map(type, layout.needed + layout.ignored))
+        are_names = {str} == set(map(type, layout._with_weight + layout.ignored))
         if not (are_names and encodings.keys() <= set(inputs)):
             raise ValueError("its columns are not all named")
         if len(set(layout.columns)) != layout.width or len(set(inputs)) != len(inputs):

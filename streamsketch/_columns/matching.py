@@ -8,11 +8,13 @@ import pyarrow as pa
 
 from streamsketch._columns.batches import Batch, Matrix
 from streamsketch._columns.dense import Dense
-from streamsketch._columns.encodings import Place
+from streamsketch._columns.encodings import GapRule, Place
 from streamsketch._columns.layout import Layout, array_names, check_width
 from streamsketch._columns.numbers import as_primitive, is_number, is_readable
 from streamsketch._columns.primitive import PRIMITIVES, PrimitiveColumns
 from streamsketch._columns.sparse import Block, as_block, beside
+from streamsketch._columns.structs import unnested
+from streamsketch._columns.vectors import Vector
 from streamsketch._errors import DataError, listing, warn
 
 _ABSENT = -1
@@ -21,21 +23,32 @@ _ABSENT = -1
 class Matcher:
     """Reads batches for one layout. It remembers the last schema, since streams repeat theirs."""
 
-    def __init__(self, layout: Layout, missing: str) -> None:
-        self.layout, self.missing = layout, missing
+    def __init__(self, layout: Layout, missing: str, picks: Sequence[int] = ()) -> None:
+        """`picks` are the columns that the caller will look at, if not all."""
+        self.layout, self.missing, self._picks = layout, missing, picks
         self._last: tuple[Any, Any] | None = None
+        self._fields = [name for name in layout.inputs if "." in name]
+        self._rules = {}
+        for name in layout.encodings:
+            span = layout.spans[name]
+            first = next((pick for pick in picks if pick in span), span.start)
+            self._rules[name] = GapRule(missing, first - span.start)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Matcher, (self.layout, self.missing)
+        return Matcher, (self.layout, self.missing, self._picks)
 
     def read(self, batch: Batch, where: str = "", first_row: int = 0, workers: int = 1) -> Block:
         """The d columns of a batch that has rows, with NaN for null."""
         is_matrix = isinstance(batch, Matrix)
+        if self._fields and not is_matrix:
+            batch = unnested(batch, self.layout.encodings, self._fields)
         schema = (batch.values.shape[1], batch.names) if isinstance(batch, Matrix) else batch.schema
         last = self._last
         if last is None or type(last[0]) is not type(schema) or last[0] != schema:
             match = self._match_matrix if is_matrix else self._match_schema
             last = self._last = schema, match(batch, where)
+        if isinstance(batch, Matrix) and self.layout.encodings:
+            return self._read_encoded_matrix(batch, last[1], where, first_row)
         if is_matrix:
             return _read_matrix(batch, last[1])
         if isinstance(last[1], PrimitiveColumns):
@@ -77,15 +90,35 @@ class Matcher:
                 f"{expected:,}. Give every batch the same columns, or start a new sketch."
             )
         positions = self._positions(names, where)
-        if encoded := [name for name in layout.encodings if name in names]:
+        vectors = (name for name, kind in layout.encodings.items() if isinstance(kind, Vector))
+        if encoded := [name for name in vectors if name in names]:
             raise DataError(
                 f"{Place(encoded[0], where)} holds single numbers, unlike the rows that the sketch "
                 "has. Give it the same type in every batch."
             )
-        if positions == list(range(width)):
-            return None
-        widths = [len(span) for span in layout.spans.values()]
-        return np.repeat(positions, widths)
+        return (
+            None
+            if not layout.encodings and positions == list(range(width))
+            else np.array(positions)
+        )
+
+    def _read_encoded_matrix(
+        self, batch: Matrix, positions: Any, where: str, first_row: int
+    ) -> Block:
+        layout = self.layout
+        blocks: list[Block] = []
+        order: list[int] = []
+        plain = np.ones(len(positions), bool)
+        for name, encoding in layout.encodings.items():
+            plain[index := layout.inputs.index(name)] = False
+            at = positions[index]
+            column = pa.nulls(len(batch)) if at == _ABSENT else batch.arrow_column(at)
+            blocks.append(encoding.read(column, Place(name, where, first_row), self._rules[name]))
+            order.extend(layout.spans[name])
+        if plain.any():
+            blocks.append(_read_matrix(batch, positions[plain]))
+            order.extend(s.start for name, s in layout.spans.items() if name not in self._rules)
+        return _in_order(blocks, order)
 
     def _match_schema(self, batch: pa.RecordBatch, where: str) -> PrimitiveColumns | list[int]:
         layout, names, kinds = self.layout, batch.schema.names, batch.schema.types
@@ -116,8 +149,8 @@ class Matcher:
             column = pa.nulls(len(batch)) if position == _ABSENT else batch.column(position)
             place = Place(name, where, first_row)
             if name in layout.encodings:
-                blocks.append(layout.encodings[name].read(column, place))
-                order.extend(layout.spans[name])
+                blocks.append(layout.encodings[name].read(column, place, self._rules[name]))
+                order.extend(layout.spans[name] if len(positions) > 1 else ())
             elif is_readable(column.type):
                 scalars[name] = as_primitive(column)
             elif column.null_count == len(column):
@@ -132,7 +165,11 @@ class Matcher:
             plain = pa.RecordBatch.from_arrays(list(scalars.values()), list(scalars))
             blocks.append(PrimitiveColumns(range(len(dtypes)), dtypes).read(plain, workers))
             order.extend(layout.spans[name].start for name in scalars)
-        return blocks[0] if len(blocks) == 1 else beside(blocks).columns(np.argsort(order))
+        return _in_order(blocks, order)
+
+
+def _in_order(blocks: list[Block], order: list[int]) -> Block:
+    return blocks[0] if len(blocks) == 1 else beside(blocks).columns(np.argsort(order))
 
 
 def _read_matrix(batch: Matrix, positions: Any) -> Block:

@@ -33,11 +33,7 @@ def others_of(batch: Batch, layout: Layout) -> pa.Table | None:
 
 
 def _column(batch: Batch, position: int) -> pa.Array:
-    if not isinstance(batch, Matrix):
-        return batch.column(position)
-    values = batch.column(position)
-    kind = np.float64 if values.dtype.char == "g" else values.dtype.newbyteorder("=")
-    return pa.array(values.astype(kind))
+    return batch.arrow_column(position) if isinstance(batch, Matrix) else batch.column(position)
 
 
 def distinct(names: Iterable[str], used: Iterable[str] = ()) -> list[str]:

@@ -52,13 +52,15 @@ class RowReader:
         self._layout, self._missing = layout, missing
         self._indices = None if indices is None else np.array(indices, np.int64)
         needed = layout if indices is None else layout.covering(indices)
-        self._matcher = Matcher(needed, missing)
         self._names = layout.columns if indices is None else [layout.columns[i] for i in indices]
         self._weights = WeightReader(layout, missing)
         self._fills = np.zeros(len(self._names))
         if missing == "mean" and means is not None:
             self._fills = means if self._indices is None else means[self._indices]
         self._picks = None if indices is None else np.array(needed.indices(self._names), np.int64)
+        self._matcher = Matcher(
+            needed, missing, () if self._picks is None else self._picks.tolist()
+        )
 
     def apply(
         self,

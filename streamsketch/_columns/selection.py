@@ -2,69 +2,134 @@
 
 import json
 import re
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import pyarrow as pa
 
 from streamsketch._columns.batches import Batch, Matrix
+from streamsketch._columns.categories import Categories
 from streamsketch._columns.encodings import Encoding, Place
+from streamsketch._columns.entries import holds_many
+from streamsketch._columns.hashed import Hashed
 from streamsketch._columns.layout import Layout, array_names, check_width
+from streamsketch._columns.lists import is_number_list
 from streamsketch._columns.numbers import is_number, is_readable
-from streamsketch._columns.vectors import Vector, is_number_list
-from streamsketch._config import Options
+from streamsketch._columns.structs import parents, unnested
+from streamsketch._columns.vectors import Vector
+from streamsketch._config import Options, Plan
+from streamsketch._encoding_options import EXAMPLES
 from streamsketch._errors import DataError, listing, suggestion
 
+_MOST_NAMED_UNCHECKED = 2**20
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
-def infer_layout(batch: Batch, options: Options, where: str = "") -> Layout:
-    """The layout that `options` ask for, given the first rows."""
-    array_width, index = None, set()
-    if not isinstance(batch, Matrix):
-        names, index = batch.schema.names, _stored_index(batch.schema)
-    elif batch.names is None:
-        array_width = check_width(batch.values.shape[1])
-        names = array_names(array_width)
-    else:
-        names = batch.names
-    offered = [name for name in names if name not in index] if index else names
+def input_names(batch: Batch) -> tuple[Sequence[str], Sequence[str]]:
+    """The top-level columns, and those of them that positions count."""
+    if isinstance(batch, Matrix):
+        names = batch.names or array_names(check_width(batch.values.shape[1]))
+        return names, names
+    names, index = batch.schema.names, _stored_index(batch.schema)
+    return names, [name for name in names if name not in index] if index else names
 
-    chosen = offered
-    if options.columns is not None:
-        chosen = _resolve("columns", options.columns, names, offered, where)
-        if twice := _repeated(chosen):
-            raise DataError(f"columns has {listing(twice)} more than once. Name each column once.")
-    weights = _resolve(
-        "weight", () if options.weight is None else [options.weight], names, offered, where
-    )
-    if excluded := {*_resolve("exclude", options.exclude, names, offered, where), *weights}:
+
+def infer_layout(batch: Batch, options: Options, where: str = "", *, sized: bool = False) -> Layout:
+    """The layout that `options` ask for. If `sized`, a sketch of it must fit in memory."""
+    array_width = None
+    if isinstance(batch, Matrix) and batch.names is None:
+        array_width = check_width(batch.values.shape[1])
+        if sized and options.columns is None and array_width > _MOST_NAMED_UNCHECKED:
+            Plan.resolve(options, array_width - len(options.exclude))
+    names, offered = input_names(batch)
+    declared = _declared(options, offered, where)
+    fields: dict[str, list[str]] = {}
+    if not isinstance(batch, Matrix):
+        batch, fields = _with_fields(batch, declared)
+        names = [*batch.schema.names, *fields]
+
+    def named(option: str, keys: Sequence[str | int]) -> list[str]:
+        return resolve(option, keys, names, offered, where)
+
+    def expanded(keys: Sequence[str]) -> Sequence[str]:
+        return [leaf for key in keys for leaf in fields.get(key, [key])] if fields else keys
+
+    for name, (option, _) in declared.items():
+        named(option, [name])
+    asked = [] if options.columns is None else named("columns", options.columns)
+    chosen = expanded(asked or offered)
+    if asked and (twice := _repeated(chosen)):
+        raise DataError(f"columns has {listing(twice)} more than once. Name each column once.")
+    if not asked and declared:
+        chosen = [*chosen, *sorted(declared.keys() - set(chosen))]
+    weights = named("weight", () if options.weight is None else [options.weight])
+    if excluded := {*expanded(named("exclude", options.exclude)), *weights}:
         chosen = [name for name in chosen if name not in excluded]
 
-    encodings: dict[str, Encoding] = {}
+    encodings = {n: _encoding(batch, n, *declared[n]) for n in chosen if n in declared}
     ignored: dict[str, None] = {}
     if not isinstance(batch, Matrix):
-        encodings, ignored = _classify(batch, chosen, options.columns is not None, where)
-        chosen = [name for name in chosen if name not in ignored]
+        vectors, ignored = _classify(batch, set(chosen) - encodings.keys(), set(asked), where)
+        chosen, encodings = [name for name in chosen if name not in ignored], encodings | vectors
     if not chosen:
         found = f" Left out for their type: {listing(list(ignored))}." if ignored else ""
         raise DataError(
-            f"{where or 'The data'} has no usable column.{found} "
-            "A sketch needs numbers, booleans, decimals, or lists of them that share a length."
+            f"{where or 'The data'} has no usable column.{found} A sketch needs numbers, booleans, "
+            "decimals, lists of them that share a length, or columns named in categories, hashed "
+            "or sparse."
         )
     layout = Layout(tuple(chosen), encodings, tuple(ignored), array_width, *weights)
+    if sized:
+        Plan.resolve(options, layout.width)
     if array_width is None and (twice := _repeated(layout.columns)):
         raise DataError(f"More than one column is named {listing(twice)}. Rename them.")
     return layout
 
 
+def _declared(options: Options, offered: Sequence[str], where: str) -> dict[str, tuple[str, Any]]:
+    """For each column that an option encodes: that option, and its levels or size."""
+    declared: dict[str, tuple[str, Any]] = {}
+    for option in EXAMPLES:
+        for key, value in getattr(options, option) or ():
+            name = key if isinstance(key, str) else resolve(option, [key], (), offered, where)[0]
+            if name in declared:
+                raise DataError(
+                    f"Column {name!r} is named in {declared[name][0]} and in {option}. Keep one."
+                )
+            declared[name] = option, value
+    return declared
+
+
+def _encoding(batch: Batch, name: str, option: str, value: Any) -> Encoding:
+    if option != "categories":
+        return Hashed(value) if option == "hashed" else Vector(value)
+    fields = [] if isinstance(batch, Matrix) else batch.schema
+    many = any(field.name == name and holds_many(field.type) for field in fields)
+    return Categories(tuple(map(str, value)), not many)
+
+
+def _with_fields(
+    batch: pa.RecordBatch, whole: Collection[str]
+) -> tuple[pa.RecordBatch, dict[str, list[str]]]:
+    """`batch` with its structs opened, and the columns that each struct, at any depth, became."""
+    flat, fields = unnested(batch, whole, whole), defaultdict(list)
+    if flat is not batch:
+        top, names = set(batch.schema.names), set(flat.schema.names)
+        for name in flat.schema.names:
+            for parent in () if name in top else parents(name):
+                if parent not in names:
+                    fields[parent].append(name)
+    return flat, dict(fields)
+
+
 def _classify(
-    batch: pa.RecordBatch, chosen: Sequence[str], named: bool, where: str
+    batch: pa.RecordBatch, wanted: set[str], named: set[str], where: str
 ) -> tuple[dict[str, Encoding], dict[str, None]]:
     """How to encode each column that is no plain number, and which cannot be used."""
     encodings: dict[str, Encoding] = {}
     ignored: dict[str, None] = {}
-    wanted, numeric = set(chosen), set()
+    numeric = set()
     for position, (name, kind) in enumerate(
         zip(batch.schema.names, batch.schema.types, strict=True)
     ):
@@ -72,22 +137,22 @@ def _classify(
             continue
         if pa.types.is_primitive(kind) and is_number(kind):
             numeric.add(kind.id)
-        elif is_number(kind) or (named and is_readable(kind)):
+        elif is_number(kind) or (name in named and is_readable(kind)):
             continue
-        elif is_number_list(kind) and (vector := Vector.of(batch.column(position))):
+        elif vector := Vector.of(batch.column(position), Place(name, where)):
             encodings[name] = vector
-        elif not named:
+        elif name not in named:
             ignored[name] = None
         else:
             holds = "lists that are empty or differ in length" if is_number_list(kind) else kind
             raise DataError(
                 f"{Place(name, where)} holds {holds}, which cannot be read as numbers. "
-                "Convert it, or leave it out of columns."
+                "Convert it, name it in categories, hashed or sparse, or leave it out of columns."
             )
     return encodings, ignored
 
 
-def _resolve(
+def resolve(
     option: str, keys: Sequence[str | int], names: Sequence[str], offered: Sequence[str], where: str
 ) -> list[str]:
     known = set(names) if keys else set()

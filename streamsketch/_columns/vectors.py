@@ -1,4 +1,4 @@
-"""Vector columns: fixed-size lists, lists of equal length, and tensors."""
+"""Vector columns: fixed-size lists, lists of equal length, tensors, and sparse vectors."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -8,44 +8,22 @@ import pyarrow as pa
 from pyarrow import types
 
 from streamsketch._columns.dense import Dense, work_dtype
-from streamsketch._columns.encodings import Encoding, Place
+from streamsketch._columns.encodings import Encoding, GapRule, Place
+from streamsketch._columns.entries import block_of, entries_of, is_indexed, numbers_in, stated_sizes
+from streamsketch._columns.labels import is_text
+from streamsketch._columns.lists import is_list, is_number_list, list_lengths
 from streamsketch._columns.numbers import (
     as_primitive,
-    is_number,
     plain_array,
     plain_type,
     to_numpy,
 )
+from streamsketch._columns.sparse import Block
 from streamsketch._config import whole_number
 from streamsketch._errors import DataError
 from streamsketch._types import Array
 
-_LISTS = (
-    types.is_list,
-    types.is_large_list,
-    types.is_fixed_size_list,
-    types.is_list_view,
-    types.is_large_list_view,
-)
-
-
-def is_list(kind: pa.DataType) -> bool:
-    return any(test(plain_type(kind)) for test in _LISTS)
-
-
-def is_number_list(kind: pa.DataType) -> bool:
-    return is_list(kind) and is_number(plain_type(kind).value_type)
-
-
-def list_lengths(column: pa.Array) -> Array:
-    """Each list's length, or -1 where the list is null."""
-    column = plain_array(column)
-    if types.is_fixed_size_list(column.type) and not column.null_count:
-        return np.full(len(column), column.type.list_size)
-    import pyarrow.compute
-
-    lengths = to_numpy(pyarrow.compute.list_value_length(column).cast(pa.int64()))
-    return np.nan_to_num(lengths, nan=-1).astype(np.int64)
+_MOST_DENSE_GAPS = 4096
 
 
 @dataclass(frozen=True)
@@ -58,9 +36,15 @@ class Vector(Encoding):
         whole_number("length", self.length, 1)
 
     @classmethod
-    def of(cls, column: pa.Array) -> "Vector | None":
-        """The encoding of a column of number lists, if they share a length above zero."""
+    def of(cls, column: pa.Array, place: Place) -> "Vector | None":
+        """The encoding of a column of vectors, if they show one length above zero."""
         kind = plain_type(column.type)
+        if is_indexed(kind):
+            sizes = stated_sizes(column, place)
+            sizes = np.unique(sizes[np.isfinite(sizes)])
+            return cls(int(sizes[0])) if len(sizes) == 1 and sizes[0] >= 1 else None
+        if not is_number_list(kind):
+            return None
         if types.is_fixed_size_list(kind):
             return cls(kind.list_size) if kind.list_size else None
         lengths = np.unique(list_lengths(column))
@@ -74,8 +58,12 @@ class Vector(Encoding):
     def names(self, column: str) -> list[str]:
         return [f"{column}[{index}]" for index in range(self.length)]
 
-    def read(self, column: pa.Array, place: Place) -> Dense:
+    def read(self, column: pa.Array, place: Place, rule: GapRule) -> Block:
         kind = column.type
+        if types.is_null(kind) and self.length > _MOST_DENSE_GAPS:
+            column = pa.nulls(len(column), pa.map_(pa.int64(), pa.float64()))
+        if _has_keys(column.type):
+            return self._read_sparse(column, place, rule)
         if column.null_count == len(column):
             return Dense.of(np.full((len(column), self.length), np.nan, np.float32), has_gaps=True)
         if not (is_number_list(kind) or (is_list(kind) and types.is_null(kind.value_type))):
@@ -101,3 +89,39 @@ class Vector(Encoding):
             filled[present] = values
             return Dense.of(filled, has_gaps=True)
         return Dense.of(values, has_gaps=flat.null_count > 0)
+
+    def _read_sparse(self, column: pa.Array, place: Place, rule: GapRule) -> Block:
+        if is_indexed(column.type):
+            sizes = stated_sizes(column, place)
+            if len(odd := np.flatnonzero(~np.isnan(sizes) & (sizes != self.length))):
+                raise DataError(
+                    f"Column {place.column!r} has a vector of size {sizes[odd[0]]:,.0f} in "
+                    f"{place.row(odd[0])}, but the sketch expects {self.length:,}. Give them all "
+                    "one size."
+                )
+        entries = entries_of(column, place)
+        indices = _indices(entries.keys, place)
+        fits = (indices >= 0) & (indices < self.length) & (indices == np.rint(indices))
+        if not fits.all():
+            first = np.argmin(fits)
+            raise DataError(
+                f"Column {place.column!r} has the index {entries.keys[first].as_py()} in "
+                f"{place.row(entries.rows[first])}, but its indices run from 0 to "
+                f"{self.length - 1:,}. Correct it, or give a larger size in sparse."
+            )
+        return block_of(entries, indices.astype(np.int64), self.length, place, rule)
+
+
+def _has_keys(kind: pa.DataType) -> bool:
+    kind = plain_type(kind)
+    return types.is_map(kind) or types.is_struct(kind.value_type if is_list(kind) else kind)
+
+
+def _indices(keys: pa.Array, place: Place) -> Array:
+    try:
+        # JSON can write an index only as text.
+        return numbers_in(keys.cast(pa.int64()) if is_text(keys.type) else keys, place)
+    except (pa.ArrowException, DataError):
+        raise DataError(
+            f"{place} has keys that are not whole numbers. Name it in hashed or categories."
+        ) from None

@@ -6,6 +6,7 @@ from streamsketch._columns.batches import Batch, Matrix
 from streamsketch._columns.encodings import Place
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.matching import Matcher
+from streamsketch._columns.structs import unnested
 from streamsketch._errors import DataError
 from streamsketch._types import Array
 
@@ -20,6 +21,8 @@ class WeightReader:
 
     def is_in(self, batch: Batch) -> bool:
         if not isinstance(batch, Matrix):
+            if self._name is not None and "." in self._name:
+                batch = unnested(batch, wanted=[self._name])
             return self._name in batch.schema.names
         if batch.names is None:
             return self._name is not None and batch.values.shape[1] == self._array_width

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from streamsketch._columns.levels import levels_of, with_levels
 from streamsketch._config import Options, whole_number
 from streamsketch._drivers.passes import check_repeatable, refined
 from streamsketch._sketch import Sketch
@@ -34,7 +35,8 @@ def ingest(
     progress
         Draw a progress bar on standard error.
     **options
-        Those of `Sketch`.
+        Those of `Sketch`. `categories` may also be a list of columns, or have None for a column's
+        levels: they are then found first, in a read of just those columns, and sorted.
 
     Examples
     --------
@@ -42,9 +44,10 @@ def ingest(
     >>> ss.ingest(np.eye(5), rank=2).n_rows
     5
     """
-    state = State(Options.checked(**options))
+    checked = Options.checked_but_for_levels(**options)
     if whole_number("passes", passes, 1) > 1:
-        check_repeatable(data, state.options)
+        check_repeatable(data, checked)
+    state = State(with_levels(checked, lambda keys: levels_of(data, keys)))
 
     def read(start: State) -> Sketch:
         return Sketch._of(start).ingest(data, workers=workers, executor=executor, progress=progress)

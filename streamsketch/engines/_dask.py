@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from streamsketch._columns.batches import Batch, batches
+from streamsketch._columns.levels import Found, levels_in
+from streamsketch._encoding_options import Key
 from streamsketch._errors import DataError
 from streamsketch._extras import require
 from streamsketch._remote.tasks import RETRIES, Job, Partial, tree
@@ -43,6 +45,10 @@ class Collection:
                     return next(batches(found))
             start += len(parts)
         return None
+
+    def levels(self, keys: list[Key]) -> list[Found]:
+        task = self._dask.delayed(functools.partial(_levels, keys), pure=False)
+        return self._compute([task(part) for part in self._parts])
 
     def sketch(self, state: State, source: str, threads: int | None) -> list[Partial]:
         delayed = functools.partial(self._dask.delayed, pure=False)
@@ -80,6 +86,10 @@ def _head(part: Any, column: str | None) -> Any:
     if column is not None:
         part = part.loc[:, [str(name) == column for name in part.columns]].dropna()
     return getattr(part, "iloc", part)[:HEAD_ROWS].copy()
+
+
+def _levels(keys: list[Key], part: Any) -> Found:
+    return levels_in(batches(part), keys)
 
 
 def _sketch(job: Job, part: Any, source: str, number: int, offset: int | None) -> Partial:

@@ -7,9 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from streamsketch._columns.batches import Batch, Matrix
-from streamsketch._columns.vectors import is_list
+from streamsketch._columns.entries import is_indexed
+from streamsketch._columns.levels import Found, with_levels
+from streamsketch._columns.lists import is_list
 from streamsketch._config import Options, whole_number
 from streamsketch._drivers.passes import check_repeatable, refined
+from streamsketch._encoding_options import Key
 from streamsketch._remote.tasks import Partial, joined, warn_once
 from streamsketch._sketch import Sketch
 from streamsketch._state import State
@@ -23,6 +26,9 @@ class Partitions(Protocol):
     def head(self, column: str | None) -> Batch | None:
         """The first few rows, or the first few values of `column` that are not null, if any."""
 
+    def levels(self, keys: list[Key]) -> Iterable[Found]:
+        """The labels that each partition has in these columns."""
+
     def sketch(self, state: State, source: str, threads: int | None) -> Iterable[Partial]:
         """All the rows, in order, under the design of `state`."""
 
@@ -30,10 +36,11 @@ class Partitions(Protocol):
 def ingest_partitions(
     partitions: Partitions, passes: int, workers: int | None, given: dict[str, Any]
 ) -> Sketch:
-    options = Options.checked(**given)
+    options = Options.checked_but_for_levels(**given)
     threads = None if workers is None else worker_count(workers)
     if whole_number("passes", passes, 1) > 1:
         check_repeatable(partitions, options)
+    options = with_levels(options, partitions.levels)
 
     def read(start: State) -> Sketch:
         sketch = Sketch._of(start)
@@ -57,7 +64,7 @@ def _outline(head: Callable[[str | None], Batch | None], options: Options) -> Ba
     if not isinstance(batch, pa.RecordBatch):
         return batch
     for position, field in enumerate(batch.schema):
-        is_open = pa.types.is_null(field.type) or is_list(field.type)
+        is_open = pa.types.is_null(field.type) or is_list(field.type) or is_indexed(field.type)
         is_blank = batch.column(position).null_count == len(batch)
         if is_open and is_blank and _may_use(field.name, options) and (found := head(field.name)):
             values = pa.array(found.values[:, 0]) if isinstance(found, Matrix) else found.column(0)

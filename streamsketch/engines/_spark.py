@@ -14,6 +14,9 @@ from typing import Any
 import pyarrow as pa
 
 from streamsketch import _errors
+from streamsketch._columns.levels import Found, levels_in, named_in
+from streamsketch._columns.structs import with_parents
+from streamsketch._encoding_options import Key
 from streamsketch._errors import DataError, SketchError
 from streamsketch._extras import require
 from streamsketch._remote.tasks import FAN_IN, Job, Partial
@@ -23,7 +26,6 @@ from streamsketch.engines._partitions import HEAD_ROWS, add_partition
 
 _SCHEMA = "part long, piece long, data binary"
 _PIECE_BYTES = 2**24
-_DENSE_NUMBERS = 2**23
 _RESULT_LIMIT = "spark.driver.maxResultSize"
 _OUR_ERROR = re.compile(r"^\s*streamsketch\.(SketchError|DataError|MergeError): (.*)$", re.M)
 
@@ -56,14 +58,29 @@ class Frame:
         table = df.limit(HEAD_ROWS).toArrow().combine_chunks()
         return with_lists(table.to_batches()[0], self._vectors) if len(table) else None
 
+    def _selected(self, names: Iterable[str]) -> Any:
+        wanted = set(names)
+        return self._df.select(*(self._column(n) for n in self._df.columns if n in wanted))
+
+    def levels(self, keys: list[Key]) -> Iterator[Found]:
+        if (head := self.head(None)) is None:
+            return
+        names = named_in(head, keys)
+        df = self._selected(with_parents(names))
+        task = functools.partial(_levels, df.columns, names)
+        df = df.toDF(*(f"c{j}" for j in range(len(df.columns)))).mapInArrow(task, "levels string")
+        with _plain_errors():
+            rows = df.collect()
+        for row in rows:
+            yield dict(zip(keys, map(set, json.loads(row[0])), strict=True))
+
     def sketch(self, state: State, source: str, threads: int | None) -> list[Partial]:
         df, design, functions = self._df, state.fixed, self._functions
         if not design.options.sample_size:
-            df = df.select(*map(self._column, design.layout.inputs))
+            df = self._selected(design.layout.needed)
         job = Job(state, threads or int(df.sparkSession.conf.get("spark.task.cpus", "1")))
-        step = max(1, _DENSE_NUMBERS // design.width) if self._vectors else 2**31
         count = _partition_count(df)
-        task = functools.partial(_sketch, job, source, df.columns, self._vectors, step)
+        task = functools.partial(_sketch, job, source, df.columns, self._vectors)
         # mapInArrow cannot find a column whose name has a dot, so the task restores the names.
         df = df.toDF(*(f"c{j}" for j in range(len(df.columns)))).mapInArrow(task, _SCHEMA)
         while count > 1:
@@ -100,19 +117,20 @@ def _plain_errors() -> Iterator[None]:
         raise
 
 
+def _levels(columns: list[str], names: list[str], batches: Batches) -> Batches:
+    found = levels_in((batch.rename_columns(columns) for batch in batches), [*names], checked=True)
+    yield pa.record_batch({"levels": [json.dumps([list(found[name]) for name in names])]})
+
+
 def _sketch(
-    job: Job, source: str, names: list[str], vectors: list[str], step: int, batches: Batches
+    job: Job, source: str, names: list[str], vectors: list[str], batches: Batches
 ) -> Batches:
     from pyspark import TaskContext
 
     context = TaskContext.get()
     assert context is not None
     number = context.partitionId()
-    rows = (
-        with_lists(batch.slice(start, step).rename_columns(names), vectors)
-        for batch in batches
-        for start in range(0, len(batch), step)
-    )
+    rows = (with_lists(batch.rename_columns(names), vectors) for batch in batches if len(batch))
     if (first := next(rows, None)) is not None:
         rest = itertools.chain([first], rows)
         partial = job.sketch(lambda writer: add_partition(writer, rest, source, number))

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from scipy import special
 
+from streamsketch._columns.categories import Categories
+from streamsketch._columns.vectors import Vector
 from streamsketch._config import one_of
 from streamsketch._errors import SketchError, listing, warn
 from streamsketch._types import Array
@@ -103,7 +105,8 @@ def regression(
     target : name or position, or a list of them
         A list, or a vector column, gives `coef` a row a target.
     features : names or positions, optional
-        By default, every other column.
+        By default, every other column. A categorical feature drops its first level, which the
+        intercept stands for. Without an intercept the first such feature keeps all its levels.
     intercept : bool
         Whether to fit a constant. It is never penalised.
     ridge : float
@@ -128,10 +131,11 @@ def regression(
     intercept, ridge = bool(intercept), float(ridge)
     proxy = Proxy.of(sketch)
     targets, used = _resolve(proxy, target, features)
+    offered, used = used, _without_baselines(proxy, used, intercept)
     solve = solve_on_sketch if method == "sketch" else solve_on_sample
     fit = solve(proxy, used, targets, intercept, ridge)
     errors = fit.errors
-    _warn_of_gaps(proxy, targets + used)
+    _warn_of_gaps(proxy, targets + offered)
     _warn_of_rank(fit, [proxy.columns[index] for index in used], proxy.n_rows)
 
     mean = proxy.moments.mean if intercept else np.zeros(proxy.width)
@@ -193,9 +197,28 @@ def _resolve(proxy: Proxy, target: Keys, features: Keys | None) -> tuple[list[in
     return targets, used
 
 
+def _without_baselines(proxy: Proxy, used: list[int], intercept: bool) -> list[int]:
+    """A full set of indicators adds up to a constant, and a model can have only one of those."""
+    layout, places = proxy.layout, {index: place for place, index in enumerate(used)}
+    spans = [
+        layout.spans[name]
+        for name, encoding in layout.encodings.items()
+        if isinstance(encoding, Categories) and encoding.single
+    ]
+    firsts = [span.start for span in spans if all(index in places for index in span)]
+    baselines = set(sorted(firsts, key=places.__getitem__)[0 if intercept else 1 :])
+    if len(baselines) == len(used):
+        raise SketchError("The features have one level each, as the intercept does. Add another.")
+    return [index for index in used if index not in baselines]
+
+
 def _warn_of_gaps(proxy: Proxy, used: list[int]) -> None:
     counts = np.array(proxy.missing_counts)
     counts[used] = 0
+    for name, encoding in proxy.layout.encodings.items():
+        span = proxy.layout.spans[name]
+        if not isinstance(encoding, Vector) and any(index in span for index in used):
+            counts[span.start : span.stop] = 0
     if proxy.n_dropped and counts.any():
         names = [proxy.columns[index] for index in np.flatnonzero(counts)]
         warn(

@@ -11,7 +11,9 @@ import numpy as np
 from streamsketch._columns.batches import Batch, Matrix
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.selection import infer_layout
+from streamsketch._columns.structs import unnested
 from streamsketch._config import Options
+from streamsketch._encoding_options import EXAMPLES
 from streamsketch._errors import DataError, listing, warn
 from streamsketch._types import Array
 
@@ -38,7 +40,7 @@ def voted_layout(batches: list[tuple[Batch, Array]], options: Options, time: str
     voters, errors = [], []
     for rows in _messages(batches):
         try:
-            voters.append((infer_layout(rows, options), rows))
+            voters.append((infer_layout(rows, options, sized=True), rows))
         except DataError as error:
             errors.append(error)
     if not voters:
@@ -48,21 +50,24 @@ def voted_layout(batches: list[tuple[Batch, Array]], options: Options, time: str
     voters = [voters[i] for i in sorted(range(len(voters)), key=lambda i: -tally[ballots[i]])]
     if options.columns is not None or isinstance(voters[0][1], Matrix):
         return voters[0][0]
-    return _by_field([v for v in voters if not isinstance(v[1], Matrix)], options.missing)
+    return _by_field([v for v in voters if not isinstance(v[1], Matrix)], options)
 
 
-def _by_field(voters: list[tuple[Layout, Batch]], missing: str) -> Layout:
+def _by_field(voters: list[tuple[Layout, Batch]], options: Options) -> Layout:
     """A decoder fills in null for a field that only other messages have, so nulls do not vote."""
     shapes: dict[str, list[Layout]] = {}
     against: Counter[str] = Counter()
     for layout, rows in voters:
-        filled = _filled(rows)
+        filled = _filled(rows, layout)
         for name in layout.inputs:
             shapes.setdefault(name, []).extend([layout] if name in filled else [])
         against.update(filled.intersection(layout.ignored))
-    # Unless gaps become zeros, a rare field would have most rows dropped.
-    needed = 0 if missing == "zero" else len(voters) / 2
-    inputs = tuple(name for name, s in shapes.items() if len(s) >= max(needed, against[name]))
+    # Unless gaps are filled, a rare field would have most rows dropped.
+    needed = 0 if options.missing in ("zero", "mean") else len(voters) / 2
+    declared = {key for option in EXAMPLES for key, _ in getattr(options, option) or ()}
+    inputs = tuple(
+        n for n, s in shapes.items() if n in declared or len(s) >= max(needed, against[n])
+    )
     if not inputs:
         return voters[0][0]
     if rare := [name for name in shapes if name not in inputs]:
@@ -78,10 +83,12 @@ def _by_field(voters: list[tuple[Layout, Batch]], missing: str) -> Layout:
         if name in winner.encodings:
             encodings[name] = winner.encodings[name]
     ignored: Iterable[str] = (name for layout, _ in voters for name in layout.ignored)
-    return Layout(inputs, encodings, tuple(n for n in dict.fromkeys(ignored) if n not in inputs))
+    ignored = tuple(name for name in dict.fromkeys(ignored) if name not in inputs)
+    return Layout(inputs, encodings, ignored, weight=voters[0][0].weight)
 
 
-def _filled(rows: Batch) -> set[str]:
+def _filled(rows: Batch, layout: Layout) -> set[str]:
     assert not isinstance(rows, Matrix)
+    rows = unnested(rows, layout.encodings)
     columns = zip(rows.schema.names, rows.columns, strict=True)
     return {name for name, column in columns if column.null_count < len(rows)}

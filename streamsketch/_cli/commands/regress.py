@@ -60,28 +60,33 @@ def _tailored(
     reading: Reading, data: list[str], targets: list[str], features: list[str] | None
 ) -> Reading:
     """Read only the model's columns, so that gaps elsewhere drop no rows; be exact if it fits."""
+    from streamsketch._columns.levels import levels_of, with_levels
     from streamsketch._columns.selection import infer_layout
+    from streamsketch._columns.structs import unnested, with_parents
     from streamsketch._sources import find_files
 
     file = next((file for file in find_files(data) if file.pieces()), None)
     if file is None:
         return reading
-    known, columns = file.schema().names, None
+    if (options := Options.checked_but_for_levels(**reading.options)).open_categories:
+        options = with_levels(options, lambda keys: levels_of(data, keys))
+        found = options.to_json()["categories"]
+        reading = replace(reading, given=reading.given | {"categories": found})
+    head = file.outline()
     wanted = features if features is not None else reading.given.get("columns")
     if wanted is not None:
+        known = with_parents(unnested(head).schema.names)
         names = (_input_column(name, known, file.label) for name in [*wanted, *targets])
-        columns = list(dict.fromkeys(names))
-        reading = replace(reading, given=reading.given | {"columns": columns})
+        reading = replace(reading, given=reading.given | {"columns": list(dict.fromkeys(names))})
     if reading.given.keys() & _ASKS_FOR_RANDOM_SKETCH:
         return reading
-    head = file.head(columns and [*columns, *reading.given.get("exclude", ())])
     layout = infer_layout(head, Options.checked(**reading.options), file.label)
     return reading.preferring(exact=True) if _fits_exactly(layout.width) else reading
 
 
-def _input_column(name: str, known: list[str], where: str) -> str:
-    """The column of the file that holds `name`: `v` for the element `v[3]`."""
-    for column in (name, name.rpartition("[")[0]):
+def _input_column(name: str, known: tuple[str, ...], where: str) -> str:
+    """The column of the file that holds `name`: `v` for `v[3]`, `v=a` or `v#3`."""
+    for column in (name, name.rpartition("[")[0], name.partition("=")[0], name.rpartition("#")[0]):
         if column in known:
             return column
     raise ss.DataError(f"{where} has no column {name!r}. {suggestion(name, known)}")
