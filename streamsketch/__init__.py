@@ -10,6 +10,7 @@ from streamsketch._errors import DataError, FormatError, MergeError, SketchError
 
 if _TYPE_CHECKING:
     from streamsketch import finalize
+    from streamsketch._columns.long import from_long
     from streamsketch._drivers.ingest import ingest
     from streamsketch._drivers.lstsq import LeastSquares, lstsq
     from streamsketch._drivers.matmul import matmul
@@ -29,6 +30,7 @@ __all__ = [
     "SketchWarning",
     "Window",
     "finalize",
+    "from_long",
     "ingest",
     "load",
     "lstsq",
@@ -41,6 +43,7 @@ __all__ = [
 _HOMES = {
     "Sketch": "_sketch",
     "Window": "_drivers.window",
+    "from_long": "_columns.long",
     "ingest": "_drivers.ingest",
     "load": "_sketch",
     "merge": "_sketch",

@@ -11,7 +11,7 @@ from tests import real_data
 
 
 def totals(sketch):
-    sums = ss.finalize.stats(sketch).mean * sketch.n_rows
+    sums = ss.finalize.stats(sketch)["mean"].to_numpy() * sketch.n_rows
     return dict(zip(sketch.columns, sums.round(9).tolist(), strict=True))
 
 
