@@ -6,9 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from streamsketch._columns.layout import Layout
+from streamsketch._columns.lists import is_number_list
 from streamsketch._columns.numbers import is_number
-from streamsketch._columns.selection import _stored_index
-from streamsketch._columns.vectors import is_number_list
+from streamsketch._columns.selection import input_names
+from streamsketch._columns.structs import parents, unnested, with_parents
 from streamsketch._config import Options
 from streamsketch._errors import listing, warn
 from streamsketch._sources.file import File, is_telling
@@ -19,7 +20,7 @@ def looked_ahead(head: pa.RecordBatch, files: list[File], options: Options) -> p
     names = head.schema.names
     named = [key for key in (*(options.columns or ()), options.weight) if isinstance(key, str)]
     by_name = options.columns is not None and all(isinstance(k, str) for k in options.columns)
-    wanted = _with_owners(named)
+    wanted = set(with_parents(named))
     unknown = {
         name
         for name, column in zip(names, head.columns, strict=True)
@@ -27,37 +28,43 @@ def looked_ahead(head: pa.RecordBatch, files: list[File], options: Options) -> p
         if name in wanted or not by_name
     }
     present = set(names)
-    absent = {name for name in named if present.isdisjoint(_with_owners([name]))}
+    absent = {name for name in named if present.isdisjoint(with_parents([name]))}
     for file in files:
         if not (asked := unknown | absent):
             break
         for name, values in file.examples(asked).items():
-            values = values.drop_null() if values.null_count < len(values) else values
+            values = values.drop_null() if 0 < values.null_count < len(values) else values
             values = values.take(np.arange(len(head)) % len(values))
             if name in absent:
                 head = head.append_column(name, values)
             else:
-                head = head.set_column(names.index(name), name, values)
+                at = names.index(name)
+                head = head.set_column(at, name, _completed(head.column(at), values))
             unknown.discard(name)
         absent = set()
     return head
 
 
-def _with_owners(names: Collection[str]) -> set[str]:
-    """The names, and those of any structs that they may be fields of."""
-    dotted = (name for name in names if "." in name)
-    return {*names, *(name[:at] for name in dotted for at, c in enumerate(name) if c == ".")}
+def _completed(early: pa.Array, late: pa.Array) -> pa.Array:
+    """`late` where `early` tells nothing. A struct keeps the fields that it had."""
+    if is_telling(early):
+        return early
+    if not (pa.types.is_struct(early.type) and pa.types.is_struct(late.type)):
+        return late
+    fields = {field.name: each for field, each in zip(early.type, early.flatten(), strict=True)}
+    for field, each in zip(late.type, late.flatten(), strict=True):
+        fields[field.name] = _completed(fields[field.name], each) if field.name in fields else each
+    return pa.StructArray.from_arrays(list(fields.values()), list(fields)) if fields else late
 
 
 class Drift:
     """Gathers the columns of numbers that files have and the sketch lacks, for one warning."""
 
     def __init__(self, layout: Layout, options: Options, reported: Collection[str] = ()) -> None:
+        self._excluded = set(options.exclude)
         # Positions in `exclude` do not tell which names were left out on purpose.
-        excluded = [key for key in options.exclude if isinstance(key, str)]
-        self.matters = options.columns is None and len(excluded) == len(options.exclude)
-        self._known = _with_owners([*layout.needed, *excluded, *reported])
-        self._ignored = _with_owners(layout.ignored)
+        self.matters = options.columns is None and all(isinstance(k, str) for k in self._excluded)
+        self._layout, self._known = layout, {*layout.inputs, layout.weight, *reported}
         self._last: pa.Schema | None = None
         self.found: dict[str, str] = {}  # The first file that has each.
 
@@ -65,13 +72,18 @@ class Drift:
         if not self.matters or (self._last is not None and schema.equals(self._last)):
             return
         self._last = schema
-        for name, kind in zip(schema.names, schema.types, strict=True):
-            if name in self._known or name in self.found:
+        others = [field for field in schema if field.name not in self._known]
+        blank = pa.RecordBatch.from_arrays(
+            [pa.nulls(0, field.type) for field in others], schema=pa.schema(others, schema.metadata)
+        )
+        offered = set(input_names(blank)[1])
+        positions = [at for at, field in enumerate(others) if field.name in offered]
+        blank = unnested(blank.select(positions), self._layout.encodings)
+        for name, kind in zip(blank.schema.names, blank.schema.types, strict=True):
+            if name in self._known or not self._excluded.isdisjoint([name, *parents(name)]):
                 continue
-            is_nested = is_number_list(kind) or pa.types.is_struct(kind)
-            is_usable = is_number(kind) or (is_nested and name not in self._ignored)
-            if is_usable and name not in _stored_index(schema):
-                self.found[name] = label
+            if is_number(kind) or (is_number_list(kind) and name not in self._layout.ignored):
+                self.found.setdefault(name, label)
 
     def warn(self) -> None:
         if self.found:

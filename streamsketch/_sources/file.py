@@ -70,8 +70,8 @@ class File(ABC):
 
     def examples(self, names: Collection[str]) -> dict[str, pa.Array]:
         """A few values for each of `names` whose type this file can tell."""
-        typed = {f.name for f in self.schema() if f.name in names and not is_untyped(f.type)}
-        return examples_in(self.head(typed), typed) if typed else {}
+        present = set(self.schema().names).intersection(names)
+        return examples_in(self.head(present), present) if present else {}
 
     @contextlib.contextmanager
     def blamed(self) -> Iterator[None]:

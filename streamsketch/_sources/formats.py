@@ -9,8 +9,9 @@ from streamsketch._sources.npy import NpyFile
 from streamsketch._sources.parquet import ParquetFile
 from streamsketch._sources.stored import StoredFile
 from streamsketch._sources.stores import Entry
+from streamsketch._sources.text import CsvFile
 
-FORMATS: tuple[type[StoredFile], ...] = (ParquetFile, IpcFile, NpyFile, JsonLinesFile)
+FORMATS: tuple[type[StoredFile], ...] = (ParquetFile, IpcFile, NpyFile, JsonLinesFile, CsvFile)
 
 
 def file_for(entry: Entry) -> File:
@@ -27,11 +28,8 @@ def _format_of(entry: Entry) -> type[StoredFile]:
     for kind in FORMATS:
         if start.startswith(kind.signatures):
             return kind
-    titles = ", ".join(kind.title for kind in FORMATS)
-    raise DataError(
-        f"{entry.label} is in none of these formats: {titles}. Convert it, or leave it out with "
-        "a glob such as '*.parquet'."
-    )
+    # Text has no signature. The CSV reader refuses what turns out to be binary.
+    return CsvFile
 
 
 def _first_bytes(entry: Entry) -> bytes:

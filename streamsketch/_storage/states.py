@@ -201,6 +201,8 @@ def filled(
         distinct = np.intersect1d(fills["columns"], np.arange(design.width))
         if len(distinct) < len(state.fills) or not sections or state.missing_counts is None:
             raise ValueError("its fills do not go with its columns")
+        if design.options.missing != "mean" or np.any(np.abs(fills["values"]) > LARGEST):
+            raise ValueError("its fills are impossible")
         design = state.inner
     if sections:
         if sections.keys() != part_names(design):

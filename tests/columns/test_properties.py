@@ -1,6 +1,7 @@
 """Random Arrow tables against the NumPy matrix of the Python values that they were built from."""
 
 import decimal
+import itertools
 
 import numpy as np
 import pyarrow as pa
@@ -49,7 +50,7 @@ def columns(draw, name, n_rows):
     cells = [draw(cell), *draw(rest)]
     cuts = [0, *sorted(draw(st.lists(st.integers(0, n_rows), max_size=3))), n_rows]
     chunks = []
-    for start, stop in zip(cuts, cuts[1:], strict=False):
+    for start, stop in itertools.pairwise(cuts):
         padding = [draw(cell | st.none())] * draw(st.sampled_from([0, 1, 7, 9]))
         chunk = pa.array(padding + cells[start:stop] + padding, kind)
         chunk = chunk.dictionary_encode() if shape == "dictionary" else chunk

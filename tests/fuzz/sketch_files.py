@@ -27,7 +27,8 @@ from streamsketch import finalize
 from streamsketch._storage import container
 
 VALUES = [None, True, False, 0, 1, -1, 2, 7, 2**31, 2**63, 10**400, 0.5, -1.0, 1e308, float("nan"),
-          float("inf"), "", "x0", "array", [], [0], ["x0"], [[0, 1]], {}, {"kind": "array"}]  # fmt: skip
+          float("inf"), "", "x0", "array", [], [0], ["x0"], [[0, 1]], {},
+          {"kind": "array"}]  # fmt: skip
 NUMBERS = [0, 1, -1, 3, 2**31 - 1, -(2**31), 2**62, 1e300, -1e300, 1e-320, np.nan, np.inf]
 QUESTIONS = [finalize.stats, finalize.qb, finalize.svd, finalize.pca, finalize.covariance,
              finalize.leverage, finalize.sample, finalize.sparsify, lambda s: finalize.cx(s, 2),

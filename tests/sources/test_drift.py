@@ -67,3 +67,10 @@ def test_dates_are_used_only_when_named(tmp_path):
     write(tmp_path, {"1": {"a": [1], "day": [datetime.date(1970, 1, 3)]}})
     assert means(tmp_path) == {"a": 1}
     assert means(tmp_path, columns=["day"], missing="zero") == {"day": 86400}
+
+
+def test_struct_fields_are_completed_and_reported_like_columns(tmp_path):
+    write(tmp_path, {"0": {"s": [{"a": 2, "b": None}]}, "1": {"s": [{"b": 4}]}})
+    write(tmp_path, {"2": {"s": [{"new": 1, "b": 2, "a": 1}]}})
+    with pytest.warns(ss.SketchWarning, match="Left out 's.new', found in .*2.parquet"):
+        assert means(tmp_path, missing="zero") == {"s.a": 1, "s.b": 2}

@@ -4,15 +4,19 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 import pytest
 from numpy.testing import assert_allclose
 
 import streamsketch as ss
 from streamsketch import _feed, finalize
 from streamsketch._cli.inputs import Sources
+from streamsketch._cli.resume import _save, sketch_resuming
 from streamsketch._sources import find_files, json_lines, npy, read_pieces
 from streamsketch._writer import Writer
 
@@ -55,6 +59,7 @@ WRITERS = {
     "a.jsonl.zst": raw(pa.compress(LINES.encode(), "zstd", asbytes=True)),
     "windows.jsonl": raw(LINES.replace("\n", " \r\n\r\n ").encode("utf-8-sig")),
     "utf16.jsonl": raw(LINES.replace("\n", "\r").encode("utf-16")),
+    "text without suffix": lambda path: pyarrow.csv.write_csv(TABLE, path),
     "a.feather": ipc(pa.ipc.new_file, compression="lz4"),
     "file without suffix": ipc(pa.ipc.new_file),
     "stream without suffix": ipc(pa.ipc.new_stream),
@@ -95,10 +100,6 @@ def test_a_file_read_whole_is_not_read_again(name, pool, tmp_path, monkeypatch):
 
 
 def test_a_checkpoint_within_a_file_goes_on_from_there(tmp_path):
-    from types import SimpleNamespace
-
-    from streamsketch._cli.resume import _save, sketch_resuming
-
     WRITERS["a.jsonl"](path := tmp_path / "a.jsonl")
     writer, checkpoint = Writer(ss.Sketch()._current(), 1), str(tmp_path / "checkpoint")
 
@@ -116,8 +117,6 @@ def test_a_checkpoint_within_a_file_goes_on_from_there(tmp_path):
 
 
 def test_progress_adds_up_to_the_size_of_a_file_of_unknown_length(tmp_path, monkeypatch):
-    from contextlib import nullcontext
-
     WRITERS["a.jsonl"](tmp_path / "a.jsonl")
     steps = []
     monkeypatch.setattr(_feed, "progress_bar", lambda *_: nullcontext(lambda *s: steps.append(s)))

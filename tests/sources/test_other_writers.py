@@ -12,8 +12,6 @@ import streamsketch as ss
 from streamsketch import finalize
 
 FOLDER = Path(__file__).parents[3] / "shared" / "data" / "parquet-testing"
-# Its one column, of text, takes gigabytes to decode.
-HUGE = "large_string_map.brotli.parquet"
 
 
 def is_number(kind):
@@ -27,7 +25,7 @@ def numbers_in(name, kind, values):
         yield name, values
     elif types.is_struct(kind):
         for field in kind:
-            inner = [value and value[field.name] for value in values]
+            inner = [value and value.get(field.name) for value in values]
             yield from numbers_in(f"{name}.{field.name}", field.type, inner)
     elif types.is_list(kind) and is_number(kind.value_type):
         lengths = {len(value) for value in values if value is not None}
@@ -57,7 +55,7 @@ def without_times(kind):
 
 
 @pytest.mark.skipif(not FOLDER.is_dir(), reason="needs a copy of apache/parquet-testing")
-@pytest.mark.parametrize("name", sorted({p.name for p in FOLDER.glob("*.parquet")} - {HUGE}))
+@pytest.mark.parametrize("name", sorted(path.name for path in FOLDER.glob("*.parquet")))
 def test_means_equal_pyarrows_or_the_error_says_there_is_nothing_to_use(name):
     try:
         table = pq.ParquetFile(FOLDER / name).read()
@@ -68,7 +66,7 @@ def test_means_equal_pyarrows_or_the_error_says_there_is_nothing_to_use(name):
         stats = finalize.stats(ss.ingest(FOLDER / name, missing="zero")).to_pydict()
     except ss.SketchError as error:
         assert not expected
-        assert "no usable column" in str(error) or "no rows" in str(error)
+        assert ("no usable column" if len(table) else "is empty") in str(error)
         return
     found = dict(zip(stats["column"], stats["mean"], strict=True))
     assert found.keys() == expected.keys()

@@ -164,3 +164,16 @@ def test_an_inconsistent_header_is_refused(change):
 def test_a_path_given_as_bytes_points_to_load():
     with pytest.raises(ss.FormatError, match=r"bytes.*streamsketch\.load"):
         ss.Sketch.from_bytes("a.sketch")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda header, arrays: header["options"].pop("missing"),
+        lambda header, arrays: arrays["fills.values"].fill(1e300),
+    ],
+)
+def test_impossible_fills_are_refused(change):
+    sketch = ss.Sketch(missing="mean").update(np.array([[1, 2], [np.nan, 3], [4, 5]]))
+    with pytest.raises(ss.FormatError, match="fills are impossible"):
+        ss.Sketch.from_bytes(edited(sketch, change))
