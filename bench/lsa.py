@@ -1,9 +1,10 @@
 """Ways to find the top directions of a sparse matrix. Each imports only its own library.
 
-`python -m bench.lsa METHOD ROWS` runs one on the corpus, and prints the peak RSS in bytes.
+`python -m bench.lsa METHOD ROWS FILE` runs one, and saves its directions, time and peak RSS.
 """
 
 import sys
+import time
 from functools import partial
 
 import numpy as np
@@ -58,5 +59,8 @@ METHODS = {
 }
 
 if __name__ == "__main__":
-    METHODS[sys.argv[1]](corpus.tfidf()[: int(sys.argv[2])])
-    print(peak_bytes())
+    method, n_rows, path = sys.argv[1:]
+    A = corpus.tfidf()[: int(n_rows)]
+    start = time.perf_counter()
+    vectors = METHODS[method](A)
+    np.savez(path, vectors=vectors, seconds=time.perf_counter() - start, peak=peak_bytes())

@@ -3,6 +3,7 @@
 import importlib.util
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -13,14 +14,18 @@ from bench import corpus, lsa
 from bench.harness import Contestant, Settings, Unavailable, race
 from bench.report import Report
 
-# With fewer rows a sketch would hold them all, and be trivially exact.
+# With fewer rows each merged worker would hold all of its own, and lose nothing.
 LEAST_ROWS = 2_000
-NOTES = (
+# The other methods are too slow to repeat.
+RACED = (lsa.one_pass, lsa.gensim_lsi, lsa.truncated_svd)
+RACE_NOTES = (
     "Captured: the energy in the directions found, over that in the best ones.",
-    "Peak RSS is of a fresh process, with its imports and the whole matrix.",
-    "The merged workers run one after another, so their times add up, and send bytes.",
     "gensim is given CSC matrices, its fastest input. Its default chunk is the whole matrix here.",
     "TruncatedSVD needs the whole matrix, and reads it many times.",
+)
+FRESH_NOTES = (
+    "Time and memory include each library's imports. Memory includes the whole matrix.",
+    "The merged workers run one after another, so their times add up, and send bytes.",
 )
 
 
@@ -31,21 +36,29 @@ def run(settings: Settings) -> Iterator[Report]:
     n_rows, width = A.shape
     best = corpus.BestDirections(A, lsa.RANK)
     contestants = [
-        Contestant(name, partial(method, A), ours=name.startswith("streamsketch"))
+        Contestant(name, partial(method, A), ours=method is lsa.one_pass)
         for name, method in lsa.METHODS.items()
+        if method in RACED
     ]
-
-    def score(contestant: Contestant, vectors: np.ndarray) -> dict[str, str]:
-        return {
-            "captured": f"{best.share(vectors):.2%}",
-            "peak RSS, MB": f"{_peak_bytes(contestant.name, n_rows) / 1e6:,.0f}",
-        }
-
     title = f"rank-{lsa.RANK} SVD of GCIDE's TF-IDF, {n_rows:,} x {width:,}, {A.nnz:,} nonzeros"
-    yield race(title, contestants, score, settings, NOTES)
+    yield race(title, contestants, lambda _, vectors: _score(best, vectors), settings, RACE_NOTES)
+    rows = [_fresh_run(name, n_rows, best) for name in lsa.METHODS]
+    yield Report("the same, once each in a fresh process", rows, FRESH_NOTES)
 
 
-def _peak_bytes(method: str, n_rows: int) -> int:
-    command = [sys.executable, "-m", "bench.lsa", method, str(n_rows)]
-    root = Path(__file__).parents[2]
-    return int(subprocess.run(command, cwd=root, check=True, stdout=subprocess.PIPE).stdout)
+def _score(best: corpus.BestDirections, vectors: np.ndarray) -> dict[str, str]:
+    return {"captured": f"{best.share(vectors):.2%}"}
+
+
+def _fresh_run(method: str, n_rows: int, best: corpus.BestDirections) -> dict[str, str]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "run.npz"
+        command = [sys.executable, "-m", "bench.lsa", method, str(n_rows), str(path)]
+        subprocess.run(command, cwd=Path(__file__).parents[2], check=True)
+        with np.load(path) as saved:
+            return {
+                "method": method,
+                "seconds": f"{saved['seconds']:.2f}",
+                **_score(best, saved["vectors"]),
+                "peak RSS, MB": f"{saved['peak'] / 1e6:,.0f}",
+            }
