@@ -7,6 +7,7 @@ import typer
 
 from streamsketch import __version__
 from streamsketch._cli.commands import cx, files, kafka, leverage, low_rank, regress, stats
+from streamsketch._cli.file_options import reads_csv
 
 app = typer.Typer(
     add_completion=False,
@@ -22,6 +23,8 @@ def _examples(*lines: str) -> str:
 
 
 def _add(panel: str, command: Callable[..., None], *examples: str) -> None:
+    if command not in (kafka.kafka, files.merge, files.info):
+        command = reads_csv(command)
     app.command(epilog=_examples(*examples), rich_help_panel=panel)(command)
 
 
@@ -38,7 +41,7 @@ def _root(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Read Parquet once into a small sketch, then ask it for PCA, QB, CX or a regression."""
+    """Read data once into a small sketch, then ask it for PCA, QB, CX or a regression."""
 
 
 _FILES, _QUESTIONS = "Sketch files", "Questions, of data or of saved sketches"
@@ -58,7 +61,13 @@ _add(
 )
 _add(_FILES, files.merge, "merge worker-1.sketch worker-2.sketch -o all.sketch")
 _add(_FILES, files.info, "info events.sketch")
-_add(_QUESTIONS, stats.stats, "stats events/", "stats events.sketch --json")
+_add(
+    _QUESTIONS,
+    stats.stats,
+    "stats events/",
+    "stats sales.csv --decimal ,",
+    "stats events.sketch --json",
+)
 _add(_QUESTIONS, low_rank.qb, "qb events/ --rank 10", "qb events.sketch --tol 0.1")
 _add(_QUESTIONS, low_rank.svd, "svd events/ --rank 10", "svd events.sketch --json")
 _add(_QUESTIONS, low_rank.pca, "pca events/ --rank 5 --scale", "pca worker-*.sketch --json")

@@ -24,12 +24,20 @@ class Sources:
     def of(cls, inputs: list[str]) -> "Sources":
         sources = cls([], [])
         for name in inputs:
-            matches = [name] if os.path.exists(name) else sorted(glob.glob(name)) or [name]
-            if all(map(_is_saved, matches)):
+            path = os.fspath(name)  # `name` may carry the CSV flags too.
+            matches = [path] if os.path.exists(path) else sorted(glob.glob(path)) or [path]
+            if path != "-" and all(map(_is_saved, matches)):
                 sources.saved.extend(matches)
             else:
                 sources.data.append(name)
         return sources
+
+    def check_rereadable(self, reason: str) -> None:
+        from streamsketch._sources import has_standard_input
+        from streamsketch._sources.text.standard_input import read_once
+
+        if has_standard_input(self.data):
+            raise read_once(reason)
 
     def sketch(self, reading: Reading) -> "ss.Sketch":
         """Merge the saved sketches, and add the data."""
@@ -68,7 +76,8 @@ def sketch_of(inputs: list[str], reading: Reading) -> "ss.Sketch":
     sketch = Sources.of(inputs).sketch(reading)
     # Where every row was dropped, the finalizer's own message says why.
     if not sketch.n_rows and not sketch.n_dropped:
-        raise ss.DataError(f"There are no rows in {listing(inputs)}. Name an input that has some.")
+        names = listing(list(map(os.fspath, inputs)))
+        raise ss.DataError(f"There are no rows in {names}. Name an input that has some.")
     return sketch
 
 
@@ -123,5 +132,5 @@ def _is_saved(path: str) -> bool:
 
     if os.path.isdir(path):
         return bool(saved_files(path)) and not _holds_data(path)
-    # The suffix counts too, so that a damaged sketch is reported as one and not as bad Parquet.
+    # The suffix counts too, so that a damaged sketch is reported as one and not as bad data.
     return os.path.isfile(path) and (path.endswith(".sketch") or is_sketch_file(path))

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -9,12 +10,13 @@ from contextlib import contextmanager
 
 import typer
 
+from streamsketch._cli.file_options import CSV_OPTIONS
 from streamsketch._cli.options import SKETCH_OPTIONS, flag
 from streamsketch._cli.output import printable
 from streamsketch._errors import SketchError, SketchWarning
 
 _OWN = ("features", "ridge", "scale", "center", "tol", "method", "format", "window", "step")
-_NAMES = "|".join([*SKETCH_OPTIONS, *_OWN])
+_NAMES = "|".join([*SKETCH_OPTIONS, *CSV_OPTIONS, *_OWN])
 _LITERAL = r"""True|False|\d+|"[^"]*"|'[^']*'|\[[^\]]*\]"""
 # The look-behind spares quoted column names, and paths such as data/seed=1/.
 _KEYWORD = re.compile(rf"""(?<![^\s(])({_NAMES})=({_LITERAL})(?![\w/])""")
@@ -44,6 +46,7 @@ def plain_messages() -> Iterator[None]:
 
 def with_flags(message: str) -> str:
     """Respell the library's advice: `missing="zero"` becomes `--missing zero`."""
+    message = message.replace(" in streamsketch.csv", "")
     return _BARE_NAME.sub(lambda match: flag(match[1]), _KEYWORD.sub(_as_flag, message))
 
 
@@ -59,7 +62,7 @@ def _as_flag(match: re.Match[str]) -> str:
         return flag(name)
     if isinstance(value, list):
         value = ",".join("..." if item is ... else str(item) for item in value)
-    return f"{flag(name)} {value!r}" if " " in str(value) else f"{flag(name)} {value}"
+    return f"{flag(name)} {shlex.quote(str(value))}"
 
 
 def _describe(error: Exception) -> str:

@@ -27,6 +27,7 @@ def sketch_resuming(
 ) -> "ss.Sketch":
     """Like `sources.sketch`, but saved to `checkpoint` every few `seconds` and on a signal."""
     check_output(checkpoint, "--checkpoint")
+    sources.check_rereadable("--checkpoint resumes by reading the data again")
     if os.path.realpath(checkpoint) in map(os.path.realpath, [output, *sources.saved]):
         raise ss.SketchError("--checkpoint needs a file of its own, apart from inputs and output.")
     options = dict(reading.options)

@@ -12,6 +12,8 @@ from streamsketch._errors import DataError, SketchError, collected_warnings
 from streamsketch._parts.adaptive import Adaptive, leading_rows
 from streamsketch._parts.design import Design
 from streamsketch._sketch import Sketch
+from streamsketch._sources import has_standard_input
+from streamsketch._sources.text.standard_input import read_once
 from streamsketch._state import State
 from streamsketch._types import Array
 from streamsketch.finalize._proxy import Proxy
@@ -20,6 +22,8 @@ from streamsketch.finalize._proxy import Proxy
 def check_repeatable(data: Any, options: Options) -> None:
     if options.range_size == 0:
         raise SketchError("passes above 1 improve the range part. Leave out range_size=0.")
+    if has_standard_input(data):
+        raise read_once("passes above 1 read the data again")
     if isinstance(data, Iterator | pa.RecordBatchReader):
         raise SketchError(
             f"passes above 1 read the data again, and {type(data).__name__} can be read only "

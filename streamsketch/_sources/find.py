@@ -7,8 +7,12 @@ from typing import Any
 
 from streamsketch._errors import SketchError
 from streamsketch._sources.file import File
-from streamsketch._sources.formats import file_for
-from streamsketch._sources.stores import locate
+from streamsketch._sources.formats import FORMATS, file_for
+from streamsketch._sources.hive import PartitionedFile
+from streamsketch._sources.stores import Entry, locate
+from streamsketch._sources.text import CsvFile
+from streamsketch._sources.text.standard_input import StandardInput
+from streamsketch._sources.text.stated import CsvSource, Stated, is_standard_input
 from streamsketch._sources.walk import expand
 
 
@@ -22,6 +26,10 @@ def is_path_like(data: Any) -> bool:
     """Whether `data` is a path, URI or dataset, or a non-empty list or tuple of them."""
     items = data if isinstance(data, list | tuple) else (data,)
     return bool(items) and all(isinstance(i, str | os.PathLike) or is_dataset(i) for i in items)
+
+
+def has_standard_input(data: Any) -> bool:
+    return any(map(is_standard_input, data if isinstance(data, list | tuple) else (data,)))
 
 
 def find_files(data: Any) -> list[File]:
@@ -41,7 +49,25 @@ def _files(items: Any) -> Iterator[File]:
             # Fragments may be different parts of one file. The ledger skips true repeats.
             yield from dataset_files(item)
             continue
-        for entry in expand(*locate(os.fsdecode(item))):
-            if (file := file_for(entry)).name not in seen:
+        for file in _named_by(item):
+            if file.name not in seen:
                 seen.add(file.name)
                 yield file
+
+
+def _named_by(path: Any) -> Iterator[File]:
+    stated = path.stated if isinstance(path, CsvSource) else None
+    if is_standard_input(path):
+        yield StandardInput.current(stated or Stated())
+        return
+    for entry in expand(*locate(os.fsdecode(path))):
+        yield file_for(entry) if stated is None else _stated_file(entry, stated)
+
+
+def _stated_file(entry: Entry, stated: Stated) -> File:
+    """CSV, unless the suffix names another format."""
+    others = tuple(suffix for kind in FORMATS if kind is not CsvFile for suffix in kind.suffixes)
+    if not entry.stamp[0] or entry.path.lower().endswith(others):
+        return file_for(entry)
+    file = CsvFile(entry, stated)
+    return PartitionedFile(file, dict(entry.partition)) if entry.partition else file

@@ -47,6 +47,8 @@ def leverage(
             "A sketch does not hold the rows to score. Name the data as well: "
             f"streamsketch leverage {sources.saved[0]} DATA"
         )
+    if not sources.saved:
+        sources.check_rereadable("leverage without a saved sketch reads the data twice")
     reading = reading.preferring(rank=max(Options.rank, rank or 0))
     sketch = sketch_of(sources.saved or sources.data, reading)
     result = ss.finalize.leverage(sketch, rank)

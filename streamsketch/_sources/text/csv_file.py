@@ -1,0 +1,152 @@
+"""CSV and TSV: one piece, since only reading from the start tells where a row is."""
+
+import contextlib
+import re
+from abc import abstractmethod
+from collections.abc import Generator
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from streamsketch._errors import listing, warn
+from streamsketch._sources.file import HEAD_ROWS, Batches, Columns, File, Piece
+from streamsketch._sources.stored import StoredFile
+from streamsketch._sources.stores import Entry
+from streamsketch._sources.text.decoding import text_chunks
+from streamsketch._sources.text.records import blocks
+from streamsketch._sources.text.sniffer import Dialect, sample_of, sniff
+from streamsketch._sources.text.stated import IN_CSV, Stated
+
+if TYPE_CHECKING:
+    from streamsketch._sources.text.parser import Parser
+
+Chunks = Generator[bytes, None, None]
+_MOST_THREADS = 8
+# What Cyrillic, Greek or Chinese looks like when it is read as Windows-1252.
+_GARBLED = re.compile("[\x80-\xff\ufffd]{4}")
+
+
+class CsvText(File):
+    """Delimited text, wherever it comes from."""
+
+    stated: Stated
+
+    @abstractmethod
+    def _chunks(self) -> Chunks: ...
+
+    def _sample(self) -> tuple[bytes, bool]:
+        with contextlib.closing(self._chunks()) as chunks:
+            return sample_of(chunks, self.stated)
+
+    @cached_property
+    def _dialect(self) -> Dialect:
+        return sniff(*self._sample(), self.stated, self.label)[0]
+
+    def schema(self) -> pa.Schema:
+        return pa.schema(zip(self._dialect.names, self._dialect.kinds, strict=True))
+
+    def pieces(self) -> list[Piece]:
+        return [Piece(self, 0, None)]
+
+    def useful_threads(self, piece: Piece, columns: Columns) -> int:
+        return _MOST_THREADS
+
+    def read(self, piece: Piece, columns: Columns, batch_rows: int, threads: int) -> Batches:
+        # Without `columns` all are read, in use or not, and the user of each must judge it.
+        parser = _parser(self._dialect, columns, self.label, is_strict=columns is not None)
+        with contextlib.closing(self._parsed(parser, self._chunks(), threads)) as batches:
+            for batch in batches:
+                for start in range(0, len(batch), batch_rows):
+                    yield batch.slice(start, batch_rows)
+
+    def _parsed(self, parser: "Parser", chunks: Chunks, threads: int = 1) -> Batches:
+        dialect, width = self._dialect, len(self._dialect.names)
+        with self.blamed(), contextlib.closing(chunks):
+            for block in blocks(chunks, dialect.delimiter, dialect.first_line, width, self.label):
+                if (batch := parser.parse(block, threads)) is not None:
+                    yield batch
+
+    def head(self, columns: Columns = None) -> pa.RecordBatch:
+        """A stray word is null here, so that its column is chosen and `read` reports it."""
+        from streamsketch._sources.text.parser import as_text
+        from streamsketch._sources.text.values import converted, without
+
+        sample, is_all = self._sample()
+        dialect, rows = sniff(sample, is_all, self.stated, self.label)
+        self.__dict__.setdefault("_dialect", dialect)
+        if not rows and dialect.names:
+            # If all the rows are misshapen, the file must not pass for an empty one.
+            parser = _parser(dialect, (), self.label, is_strict=True)
+            list(self._parsed(parser, (chunk for chunk in [sample])))
+        names, arrays = [], []
+        for at, (name, kind) in enumerate(zip(dialect.names, dialect.kinds, strict=True)):
+            if columns is None or name in columns:
+                text = pa.array([row.fields[at] for row in rows[:HEAD_ROWS]], pa.string())
+                if kind == pa.null():
+                    arrays.append(pa.nulls(len(text)))
+                elif kind == pa.string():
+                    arrays.append(as_text(text, name, dialect))
+                else:
+                    arrays.append(converted(without(text, dialect.gaps), kind, dialect.decimal))
+                names.append(name)
+        return pa.record_batch(arrays, names=names)
+
+    def outline(self) -> pa.RecordBatch:
+        head = self.head()
+        garbled = [name for name in head.schema.names if _GARBLED.search(name)]
+        if garbled and self.stated.encoding is None:
+            warn(
+                f"{self.label} has names such as {listing(garbled, 2)}, read as Windows-1252. If "
+                f'they look wrong, name the code page, such as encoding="cp1251"{IN_CSV}.'
+            )
+        return head
+
+
+class CsvFile(CsvText, StoredFile):
+    title = "CSV"
+    suffixes = tuple(
+        kind + compression
+        for kind in (".csv", ".tsv", ".tab")
+        for compression in ("", ".gz", ".bz2", ".zst", ".lz4", ".xz")
+    )
+    signatures = ()
+
+    def __init__(self, entry: Entry, stated: Stated | None = None) -> None:
+        super().__init__(entry)
+        self.stated = stated or Stated()
+
+    def _chunks(self) -> Chunks:
+        with self.opened() as stream:
+            yield from text_chunks(stream, self.stated.encoding, self.label)
+
+    def head(self, columns: Columns = None) -> pa.RecordBatch:
+        head = super().head(columns)
+        for name, kind in self._later_kinds(head.schema).items():
+            head = head.set_column(head.schema.names.index(name), name, pa.nulls(len(head), kind))
+        return head
+
+    def _later_kinds(self, schema: pa.Schema) -> dict[str, pa.DataType]:
+        """Read on, in the columns that start blank, until each has shown what it holds."""
+        dialect = self._dialect
+        doubtful = {dialect.names[at] for at in dialect.doubtful}
+        blank = {f.name for f in schema if f.type == pa.null() and f.name in doubtful}
+        if not blank:
+            return {}
+        found: dict[str, pa.DataType] = {}
+        parser = _parser(replace(dialect, doubtful=[]), blank, self.label, is_strict=False)
+        with contextlib.closing(self._parsed(parser, self._chunks())) as batches:
+            for _ in batches:
+                kinds = zip(dialect.names, parser.kinds, strict=True)
+                found = {name: kind for name, kind in kinds if name in blank and kind != pa.null()}
+                if len(found) == len(blank):
+                    break
+        return found
+
+
+def _parser(dialect: Dialect, columns: Columns, label: str, *, is_strict: bool) -> "Parser":
+    # Arrow's compute functions are slow to import, and other formats do without them.
+    from streamsketch._sources.text.parser import Parser
+
+    return Parser(dialect, columns, label, is_strict=is_strict)

@@ -1,0 +1,203 @@
+"""From records to typed batches: by Arrow alone if they are clean, else by way of text."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from streamsketch._errors import DataError
+from streamsketch._sources.file import Columns, unreadable
+from streamsketch._sources.text import spelling
+from streamsketch._sources.text.records import Block, Record, records
+from streamsketch._sources.text.sniffer import Dialect
+from streamsketch._sources.text.stated import IN_CSV
+from streamsketch._sources.text.values import converted, without
+
+# In the metadata of a numeric column that comes as text: the error for whoever needs numbers.
+FAULT = b"streamsketch.fault"
+_JUDGED_VALUES = 2**12
+_TEXT, _BLANK = pa.string(), pa.null()
+
+
+class Parser:
+    """Reads one file from its start. Types widen, and the decimal mark settles, as it goes.
+
+    A stray word is an error if `is_strict`. Otherwise it turns its batch's column into text.
+    """
+
+    def __init__(self, dialect: Dialect, columns: Columns, label: str, *, is_strict: bool) -> None:
+        self._dialect, self._label, self._is_strict = dialect, label, is_strict
+        self.kinds, self._decimal = list(dialect.kinds), dialect.decimal
+        self._gaps, names = dialect.gaps, dialect.names
+        self._wanted = [at for at, name in enumerate(names) if columns is None or name in columns]
+        self._watched = sorted(set(dialect.doubtful) - set(self._wanted))
+        stated = dialect.stated.na_values
+        self._gap_numbers = [float(gap) for gap in stated if _is_float(gap)]
+
+    def parse(self, block: Block, threads: int) -> pa.RecordBatch | None:
+        """None if the block has no rows."""
+        if not block.data.strip(b"\n"):
+            return None
+        typed = {at: self._direct_kind(at) for at in self._wanted}
+        watched = dict.fromkeys(self._watched, _TEXT)
+        try:
+            found = self._read(block, (typed | watched) or {0: _TEXT}, threads)
+        except pa.ArrowInvalid:
+            try:
+                found = self._read(block, dict.fromkeys(typed or [0], _TEXT) | watched, threads)
+            except pa.ArrowInvalid as error:
+                raise self._misshapen(block) or unreadable(self._label, error) from None
+        texts = {at: pc.utf8_trim_whitespace(v) for at, v in found.items() if v.type == _TEXT}
+        self._learn({at: text for at, text in texts.items() if at in typed})
+        fields, arrays = [], []
+        for at in self._wanted:
+            values, fault = self._typed(at, texts[at], block) if at in texts else (found[at], None)
+            arrays.append(self._without_gap_numbers(values))
+            fields.append(pa.field(self._dialect.names[at], values.type, metadata=fault))
+        for at, values in self._revived(texts):
+            arrays.append(values)
+            fields.append(pa.field(self._dialect.names[at], values.type))
+        if not arrays:
+            return pa.record_batch([next(iter(found.values()))], ["rows"]).select([])
+        return pa.RecordBatch.from_arrays(arrays, schema=pa.schema(fields))
+
+    def _direct_kind(self, at: int) -> pa.DataType:
+        kind = self.kinds[at]
+        is_unsettled = self._decimal is None and kind == pa.float64()
+        return _TEXT if is_unsettled or kind == _BLANK or pa.types.is_temporal(kind) else kind
+
+    def _read(
+        self, block: Block, kinds: dict[int, pa.DataType], threads: int
+    ) -> dict[int, pa.Array]:
+        size = len(block.data) + 1
+        longest = 2**16 + 64 * len(self.kinds)
+        shared = min(size, max(size // (2 * threads), longest)) if threads > 1 else size
+        parsing = pyarrow.csv.ParseOptions(
+            delimiter=self._dialect.delimiter, newlines_in_values=b'"' in block.data
+        )
+        converting = pyarrow.csv.ConvertOptions(
+            check_utf8=False,
+            column_types={str(at): kind for at, kind in kinds.items()},
+            include_columns=list(map(str, kinds)),
+            null_values=list(self._gaps),
+            true_values=spelling.TRUE,
+            false_values=spelling.FALSE,
+            decimal_point=self._decimal or ".",
+        )
+
+        def read(block_size: int) -> pa.Table:
+            reading = pyarrow.csv.ReadOptions(
+                use_threads=block_size < size,
+                block_size=block_size,
+                column_names=list(map(str, range(len(self.kinds)))),
+            )
+            return pyarrow.csv.read_csv(pa.BufferReader(block.data), reading, parsing, converting)
+
+        try:
+            table = read(shared)
+        except pa.ArrowInvalid as error:
+            if "straddl" not in str(error):  # A record longer than a thread's share.
+                raise
+            table = read(size)
+        return {at: v.combine_chunks() for at, v in zip(kinds, table.columns, strict=True)}
+
+    def _learn(self, texts: dict[int, pa.Array]) -> None:
+        marked: list[str] = []
+        for at, text in texts.items():
+            if self.kinds[at] == _BLANK:
+                self.kinds[at] = self._kind_of(text)
+            if self._decimal is None and self.kinds[at] in (pa.int64(), pa.float64()):
+                marked += _some(text.filter(pc.match_substring_regex(text, "[.,]")))
+        self._decimal = self._decimal or spelling.decimal_of(marked, self._dialect.delimiter)
+
+    def _kind_of(self, text: pa.Array) -> pa.DataType:
+        return spelling.kind_of(_some(without(text, self._gaps).drop_null()), self._gaps)
+
+    def _typed(
+        self, at: int, text: pa.Array, block: Block
+    ) -> tuple[pa.Array, dict[bytes, str] | None]:
+        kind, name = self.kinds[at], self._dialect.names[at]
+        if kind == _BLANK:
+            return pa.nulls(len(text)), None
+        if kind == _TEXT:
+            return as_text(text, name, self._dialect), None
+        text = without(text, self._gaps)
+        values = converted(text, kind, self._decimal)
+        if values.null_count == text.null_count:
+            self.kinds[at] = values.type
+            return values, None
+        row = pc.index(pc.and_(text.is_valid(), values.is_null()), True).as_py()
+        record = next(itertools.islice(self._records(block), row, None), None)
+        message = self._stray(at, text[row].as_py(), record.line if record else block.line)
+        if self._is_strict:
+            raise DataError(message)
+        return text, {FAULT: message}
+
+    def _without_gap_numbers(self, values: pa.Array) -> pa.Array:
+        """A gap stated as -999 is one when written -999.0 too."""
+        if not self._gap_numbers or values.type not in (pa.int64(), pa.float64()):
+            return values
+        is_gap = pc.is_in(values.cast(pa.float64(), safe=False), pa.array(self._gap_numbers))
+        return pc.if_else(is_gap, None, values)
+
+    def _revived(self, texts: dict[int, pa.Array]) -> Iterator[tuple[int, pa.Array]]:
+        """Columns that nobody asked for and that hold numbers after all, for a warning."""
+        for at in list(self._watched):
+            if (kind := self._kind_of(texts[at])) in (pa.int64(), pa.float64(), pa.bool_()):
+                self._watched.remove(at)
+                yield at, converted(without(texts[at], self._gaps), kind, self._decimal)
+
+    def _records(self, block: Block) -> Iterator[Record]:
+        return records(block.data.decode(), self._dialect.delimiter, block.line)
+
+    def _misshapen(self, block: Block) -> DataError | None:
+        width = len(self.kinds)
+        for line, fields in self._records(block):
+            if len(fields) != width:
+                amount = "few" if len(fields) < width else "many"
+                return DataError(
+                    f"{self._label}, line {line:,} has too {amount} fields: {len(fields):,}, for "
+                    f"{width:,} columns. Repair or remove the line. A value that holds "
+                    f"{self._dialect.delimiter!r} needs quotes."
+                )
+        return None
+
+    def _stray(self, at: int, value: str, line: int) -> str:
+        name = self._dialect.names[at]
+        found = f"{self._label}, line {line:,}: column {name!r} has {value[:60]!r}"
+        if pa.types.is_temporal(self.kinds[at]):
+            return f"{found}, which is not an ISO date or time like those above it. Correct it."
+        settle = f'decimal="." or decimal=","{IN_CSV}'
+        if spelling.is_number(value) and self._decimal is None:
+            return (
+                f"{found}, whose mark could set off decimals or thousands. Say which with {settle}."
+            )
+        if spelling.is_number(value):
+            return (
+                f"{found}, but the file's decimal mark is taken to be {self._decimal!r}. "
+                f"Correct the value, or state the mark with {settle}."
+            )
+        return (
+            f"{found}, which is not a plain number. Correct it, or leave the column out with "
+            f"exclude={[name]!r}; or set na_values={[value[:60]]!r} if it marks a gap, or "
+            f"text_columns={[name]!r} if the column holds labels{IN_CSV}."
+        )
+
+
+def as_text(text: pa.Array, name: str, dialect: Dialect) -> pa.Array:
+    gaps = ("",) if name in dialect.stated.text_columns else spelling.TEXT_GAPS
+    return without(text, gaps + dialect.stated.na_values)
+
+
+def _some(text: pa.Array) -> list[str]:
+    return text[:: len(text) // _JUDGED_VALUES + 1].to_pylist()
+
+
+def _is_float(text: str) -> bool:
+    with contextlib.suppress(ValueError):
+        float(text)
+        return True
+    return False
