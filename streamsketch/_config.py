@@ -242,14 +242,14 @@ class Plan:
         return plan
 
     @classmethod
-    def restored(cls, saved: dict[str, Any], width: int, options: Options | None = None) -> "Plan":
+    def restored(cls, saved: dict[str, Any], width: int) -> "Plan":
         plan = cls(**saved)
         for name in ("range_size", "embedding_size", "short_rows"):
             whole_number(name, getattr(plan, name), 0, 0 if plan.exact else 2**31)
         whole_number("rank", plan.rank, 1, width)
         if plan.adaptive and (plan.embedding_size or not 0 < plan.range_size <= width):
             raise ValueError("its adaptive part has impossible sizes")
-        plan.check_fits(width, options or Options())
+        plan.check_fits(width, Options())
         return plan
 
     def state_bytes(self, width: int) -> int:

@@ -14,7 +14,7 @@ from streamsketch._columns.structs import unnested, with_parents
 from streamsketch._config import MOST_COLUMNS, Options
 from streamsketch._encoding_options import Key
 from streamsketch._errors import DataError, SketchError, listing
-from streamsketch._sources import find_files, is_path_like
+from streamsketch._sources import find_files, has_standard_input, is_path_like
 
 # For each column that was there: the labels seen.
 Found: TypeAlias = dict[Key, set[Any]]
@@ -36,10 +36,10 @@ def with_levels(options: Options, find: Callable[[list[Key]], Iterable[Found]]) 
 
 
 def levels_of(data: Any, keys: list[Key]) -> Iterator[Found]:
-    if is_one_shot(data):
+    if is_one_shot(data) or (is_path_like(data) and has_standard_input(data)):
         raise SketchError(
             f"Finding the levels of {listing(keys)} takes a read of its own, and "
-            f"{type(data).__name__} can be read only once. Declare them, as in "
+            "this data can be read only once. Declare them, as in "
             f"categories={{{keys[0]!r}: [...]}}, or use hashed."
         )
     if not is_path_like(data):

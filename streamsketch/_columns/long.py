@@ -22,7 +22,7 @@ from streamsketch._columns.structs import unnested, with_parents
 from streamsketch._config import whole_number
 from streamsketch._encoding_options import checked_levels
 from streamsketch._errors import DataError, SketchError, listing, warn
-from streamsketch._sources import is_path_like
+from streamsketch._sources import has_standard_input, is_path_like
 from streamsketch._types import Array
 
 _BATCH_ENTRIES = 2**20
@@ -74,7 +74,9 @@ class LongRows(Batched):
         self._started = False
         if sort and (tables := list(self._tables())):
             self._data = self._joined(tables).sort_by([(keys[0], "ascending")])
-        self.one_shot = is_one_shot(self._data)
+        self.one_shot = is_one_shot(self._data) or (
+            is_path_like(self._data) and has_standard_input(self._data)
+        )
         self._names: tuple[str, ...] | None = None
         if isinstance(columns, Integral):
             width = check_width(whole_number("columns", columns, 1))

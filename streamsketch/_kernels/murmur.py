@@ -16,7 +16,7 @@ def _rotated(word: int, bits: int) -> int:
 
 @helper
 def _scrambled(text: Array, start: int, count: int) -> int:
-    word = 0
+    word = np.int64(0)
     for i in range(count):
         word |= np.int64(text[start + i]) << (8 * i)
     return (_rotated((word * 0xCC9E2D51) & _WORD, 15) * 0x1B873593) & _WORD

@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 import streamsketch as ss
 from streamsketch import _config
 from streamsketch._columns.hashed import hashes
+from streamsketch.kafka._columns import voted_layout
 
 PAIRS = pa.map_(pa.int32(), pa.float64())
 LONG = pa.table({"u": [9, 9, 9, 2, 5, 5], "f": list("cabbac"), "r": [1, 2, 3, 4, 5, 6]})
@@ -14,7 +15,7 @@ KEYS = {"row": "u", "column": "f", "value": "r"}
 
 
 def held(sketch):
-    return np.vstack([rows.values.to_array() for rows in sketch._snapshot().stage])
+    return np.vstack([rows.values.to_array() for rows in sketch._current().stage])
 
 
 def test_the_hash_has_murmurs_known_answers():
@@ -111,3 +112,18 @@ def test_sizes_that_cannot_fit_are_refused(options, message, monkeypatch):
     monkeypatch.setattr(_config, "state_limit", lambda: 2**31)
     with pytest.raises(ss.SketchError, match=message):
         ss.Sketch(**options).update({"w": "a"})
+
+
+@pytest.mark.parametrize("options", [{"sample_size": 10**5}, {"exact": False}])
+def test_a_file_whose_sizes_cannot_fit_is_refused(options, monkeypatch):
+    saved = ss.Sketch(hashed={"w": 100}, **options).update({"w": "a"}).to_bytes()
+    monkeypatch.setattr(_config, "state_limit", lambda: 2**20)
+    with pytest.raises(ss.FormatError, match="GiB"):
+        ss.Sketch.from_bytes(saved)
+
+
+def test_kafkas_vote_keeps_the_weight_encodings_and_rare_fields():
+    rows = [{"c": "a", "w": 1, "n": {"x": 1, "rare": k or None}} for k in (0, 0, 1)]
+    options = _config.Options.checked(weight="w", categories={"c": ["a"]}, missing="mean")
+    layout = voted_layout([(pa.RecordBatch.from_pylist(rows), np.arange(3))], options, None)
+    assert (layout.columns, layout.weight) == (("c=a", "n.x", "n.rare"), "w")
