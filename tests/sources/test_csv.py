@@ -51,6 +51,10 @@ def read(path, columns=None):
     return found
 
 
+def means(sketch):
+    return ss.finalize.stats(sketch)["mean"].to_pylist()
+
+
 def pipe(monkeypatch, data):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
 
@@ -173,13 +177,13 @@ def test_a_stray_word_has_its_line_and_matters_only_if_in_use(write, small_block
 def test_late_changes_of_type_mark_and_encoding(write, small_blocks):
     path = write(("a;b;c\n" + "1;;x\n" * 300 + "2,5;7;é\n").encode("cp1252"))
     assert {name: values[-1] for name, values in read(path).items()} == {"a": 2.5, "b": 7, "c": "é"}
-    stats = ss.finalize.stats(ss.ingest(path, missing="zero"))
-    np.testing.assert_allclose(stats.mean, [302.5 / 301, 7 / 301])
+    found = means(ss.ingest(path, missing="zero"))
+    np.testing.assert_allclose(found, [302.5 / 301, 7 / 301])
 
 
 def test_whole_numbers_turn_fractional_after_a_million_rows(write):
     sketch = ss.ingest(write("a,b\n" + "10,2\n" * 1_000_000 + "0.5,2\n"))
-    np.testing.assert_allclose(ss.finalize.stats(sketch).mean, [10_000_000.5 / 1_000_001, 2], 1e-12)
+    np.testing.assert_allclose(means(sketch), [10_000_000.5 / 1_000_001, 2], 1e-12)
 
 
 def test_numbers_that_come_too_late_to_be_chosen_are_reported(monkeypatch, small_blocks):
@@ -191,7 +195,7 @@ def test_numbers_that_come_too_late_to_be_chosen_are_reported(monkeypatch, small
 def test_an_index_and_dates_are_used_only_when_named(write):
     path = write(",day,a\n0,1970-01-02,5\n1,1970-01-04,6\n")
     assert list(ss.ingest(path).columns) == ["a"]
-    assert ss.finalize.stats(ss.ingest(path, columns=["day"])).mean == [2 * 86400]
+    assert means(ss.ingest(path, columns=["day"])) == [2 * 86400]
 
 
 def test_a_stated_number_is_a_gap_however_it_is_written(write):

@@ -42,6 +42,12 @@ def find_header(
         numbers, words = tally(row)
         return len(row.fields) == width and bool(numbers) and not words
 
+    # A title may be a label and a number, such as "Year,2024,,", which would pass for data.
+    top = next((at for at, row in enumerate(rows) if any(row.fields[2:]) or not row.fields[0]), 0)
+    is_named = len(rows[top].fields) == width and tally(rows[top])[1] == len(numeric) > 1
+    if top and is_named and stated.skip_rows is None and all(rows[top].fields[1:]):
+        return _names(rows[top].fields), top + 1
+
     first = next((at for at, row in enumerate(rows) if is_data(row)), len(rows))
     is_padded = not any(fields[-1] for fields in full)
     fitting = [

@@ -134,8 +134,13 @@ def _without_blanks(data: bytes, ends: np.ndarray, delimiter: str) -> bytes:
     is_padded = np.isin(first, list(f"{delimiter} \t\x1a\xa0".encode()))
     if not (is_padded | ((first == _QUOTE) & (second == _QUOTE))).any():
         return data
-    blank = f'\n(?:[{re.escape(delimiter)} \t\x1a]|\xa0|""(?!"))+(?=\n)'.encode()
-    return re.sub(blank, b"\n", b"\n" + data)[1:]
+    mark, data = re.escape(delimiter), b"\n" + data
+    blank = f'\n(?:[{mark} \t\x1a]|\xa0|""(?!"))+(?=\n)'.encode()
+    if b'"' not in data or not re.search(blank, data):
+        return re.sub(blank, b"\n", data)[1:]
+    # Quoted values are matched too, only to step over them.
+    quoted = f'|((?<![^{mark}\n])"{_INSIDE_QUOTES}")'.encode()
+    return re.sub(blank + quoted, lambda match: match[1] or b"\n", data)[1:]
 
 
 def _unclosed(label: str, line: int) -> DataError:
