@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ from streamsketch._types import Array
 
 _ROW_AXES = {"addresses": "n", "weights": "n"}
 _SPARSE_AXES = {"starts": "s", "columns": "e", "values": "e"}
+# Far above the root of any finite sum of squares.
+_BEYOND_ANY = 1e200
 _OPTIONAL = {"rows.weights", "rows.addresses"}
 _INTEGERS = ("gaps.counts", "entries.rows", "entries.columns", "fills.columns", "rows.starts")
 
@@ -91,7 +94,8 @@ def _flatten(name: str, value: Any, arrays: dict[str, Array]) -> Any:
 
 def _restore(name: str, value: Any, arrays: dict[str, Array], prefix: str) -> Any:
     if not isinstance(value, dict):
-        if not (name in _OPTIONAL if value is None else 0 <= value < math.inf):
+        most = 1 if name == "moments.eps" else sys.float_info.max
+        if not (name in _OPTIONAL if value is None else 0 <= value <= most):
             raise ValueError(f"{name} is {value}")
         return value
     array = arrays[prefix + name]
@@ -126,6 +130,9 @@ def _check_shapes(name: str, section: dict[str, Any], axes: dict[str, str], desi
             right_type = value.dtype.char in allowed.get(f"{name}.{key}", "d")
         if shape != expected or not right_type:
             raise ValueError(f"{name}.{key} has the wrong shape or type")
+        is_linear = key != "squares" and not set(letters).isdisjoint("dlmk")
+        if is_linear and value.size and max(float(value.max()), -float(value.min())) > _BEYOND_ANY:
+            raise ValueError(f"{name}.{key} holds numbers that no rows could give")
     others = section.get("others")
     if others is not None and not (isinstance(others, pa.Table) and len(others) == sizes.get("n")):
         raise ValueError(f"{name}.others has the wrong shape or type")

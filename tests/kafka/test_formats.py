@@ -11,7 +11,8 @@ import pytest
 
 import streamsketch as ss
 from streamsketch._columns.batches import Matrix
-from streamsketch.kafka import _avro, _json
+from streamsketch._sources import json_text
+from streamsketch.kafka import _avro
 from streamsketch.kafka._formats import decoder_for
 
 BAD = "bad"
@@ -89,8 +90,8 @@ def test_a_json_message_has_the_same_outcome_in_any_company():
 
 @pytest.fixture
 def parses(monkeypatch):
-    calls, read = [], _json._read
-    monkeypatch.setattr(_json, "_read", lambda *given: calls.append(1) or read(*given))
+    calls, read = [], json_text._read
+    monkeypatch.setattr(json_text, "_read", lambda *given: calls.append(1) or read(*given))
     return calls
 
 

@@ -177,3 +177,8 @@ def test_impossible_fills_are_refused(change):
     sketch = ss.Sketch(missing="mean").update(np.array([[1, 2], [np.nan, 3], [4, 5]]))
     with pytest.raises(ss.FormatError, match="fills are impossible"):
         ss.Sketch.from_bytes(edited(sketch, change))
+
+
+def test_numbers_that_no_rows_could_give_are_refused():
+    with pytest.raises(ss.FormatError, match="range.B holds numbers"):
+        ss.Sketch.from_bytes(edited(sketch_of("sketched"), lambda _, a: a["range.B"].fill(-1e300)))
