@@ -113,3 +113,10 @@ def test_no_rows_give_an_empty_sketch_and_other_data_is_refused(spark):
     assert ingest(spark.range(0)).n_rows == 0
     with pytest.raises(ss.DataError, match="Expected a Spark"):
         ingest(np.eye(3))
+
+
+def test_levels_are_found_in_every_partition_and_weights_are_read(spark):
+    df = spark.range(0, 4, 1, 2).selectExpr("named_struct('c', id div 3) as s", "id + 1 as w")
+    sketch = ss.engines.spark.ingest(df, categories=["s.c"], weight="w")
+    assert sketch.columns == ("s.c=0", "s.c=1")
+    assert ss.finalize.stats(sketch)["mean"].to_pylist() == pytest.approx([0.6, 0.4])
