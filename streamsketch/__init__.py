@@ -11,6 +11,7 @@ from streamsketch._errors import DataError, FormatError, MergeError, SketchError
 if _TYPE_CHECKING:
     from streamsketch import finalize
     from streamsketch._columns.long import from_long
+    from streamsketch._drivers.csv_source import csv
     from streamsketch._drivers.ingest import ingest
     from streamsketch._drivers.lstsq import LeastSquares, lstsq
     from streamsketch._drivers.matmul import matmul
@@ -29,6 +30,7 @@ __all__ = [
     "SketchError",
     "SketchWarning",
     "Window",
+    "csv",
     "finalize",
     "from_long",
     "ingest",
@@ -43,6 +45,7 @@ __all__ = [
 _HOMES = {
     "Sketch": "_sketch",
     "Window": "_drivers.window",
+    "csv": "_drivers.csv_source",
     "from_long": "_columns.long",
     "ingest": "_drivers.ingest",
     "load": "_sketch",

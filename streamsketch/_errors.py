@@ -7,6 +7,9 @@ import inspect
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
+# The key under which a reader notes, in a field's metadata, why the column is not numbers.
+FAULT = b"streamsketch.fault"
+
 
 class SketchError(ValueError):
     """A request that streamsketch cannot carry out. The message says what to do."""

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from streamsketch import _storage
 from streamsketch._config import Options
-from streamsketch._errors import FormatError, MergeError, SketchError
+from streamsketch._errors import MergeError, SketchError
 from streamsketch._feed import feed, feed_batches
 from streamsketch._holder import Holder
 from streamsketch._ledger import MAX_OFFSET
@@ -116,11 +116,6 @@ class Sketch(Holder):
 
     @classmethod
     def _opened(cls, held: Held) -> Self:
-        if (design := held.design) is not None:
-            try:
-                design.plan.check_fits(design.width, design.options)
-            except SketchError as error:
-                raise FormatError(f"The saved sketch is too large to open. {error}") from None
         return cls._of(rows_of(held))
 
     def update(

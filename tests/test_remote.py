@@ -174,3 +174,11 @@ def test_a_half_life_and_a_false_executor_are_refused(A):
         ss.ingest(A, executor=executor, half_life="1h")
     with pytest.raises(ss.SketchError, match="executor must be"):
         ss.ingest(A, executor=4)
+
+
+def test_weights_reach_the_workers(rng):
+    table = pa.table({"x": rng.random(1000), "w": rng.random(1000), "name": ["a"] * 1000})
+    with ThreadPoolExecutor(2) as pool:
+        sketch = ss.ingest(table, weight="w", executor=pool)
+    expected = np.average(table["x"], weights=table["w"])
+    assert finalize.stats(sketch)["mean"][0].as_py() == pytest.approx(expected)

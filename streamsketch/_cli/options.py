@@ -18,7 +18,7 @@ Inputs = Annotated[
     list[str],
     typer.Argument(
         metavar="INPUT",
-        help="Parquet files, folders, globs or URIs; or saved sketches, which are merged.",
+        help="Data files, folders, globs or URIs; or saved sketches, which are merged.",
         show_default=False,
     ),
 ]

@@ -15,7 +15,7 @@ from streamsketch._columns.primitive import PRIMITIVES, PrimitiveColumns
 from streamsketch._columns.sparse import Block, as_block, beside
 from streamsketch._columns.structs import unnested
 from streamsketch._columns.vectors import Vector
-from streamsketch._errors import DataError, listing, warn
+from streamsketch._errors import FAULT, DataError, listing, warn
 
 _ABSENT = -1
 
@@ -155,6 +155,8 @@ class Matcher:
                 scalars[name] = as_primitive(column)
             elif column.null_count == len(column):
                 scalars[name] = pa.nulls(len(column), pa.uint8())
+            elif fault := (batch.field(position).metadata or {}).get(FAULT):
+                raise DataError(fault.decode())
             else:
                 raise DataError(
                     f"{place} holds {column.type}, but the sketch expects numbers. Convert it, or "

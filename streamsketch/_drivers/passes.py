@@ -1,12 +1,12 @@
 """Power iteration: each further pass takes its Ω from the one before."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
+from streamsketch._columns.batches import is_one_shot
 from streamsketch._config import Options
 from streamsketch._errors import DataError, SketchError, collected_warnings
 from streamsketch._parts.adaptive import Adaptive, leading_rows
@@ -24,7 +24,7 @@ def check_repeatable(data: Any, options: Options) -> None:
         raise SketchError("passes above 1 improve the range part. Leave out range_size=0.")
     if has_standard_input(data):
         raise read_once("passes above 1 read the data again")
-    if isinstance(data, Iterator | pa.RecordBatchReader):
+    if is_one_shot(data):
         raise SketchError(
             f"passes above 1 read the data again, and {type(data).__name__} can be read only "
             "once. Pass files or a table, or use adaptive=True in one pass."

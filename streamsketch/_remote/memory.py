@@ -48,8 +48,8 @@ def _needed(batch: Batch, design: Design) -> Batch:
     """`batch` without the columns that a worker would not look at."""
     if not isinstance(batch, pa.RecordBatch) or design.options.sample_size:
         return batch
-    inputs, ignored = design.layout.spans, set(design.layout.ignored)
-    if not inputs.keys() <= set(batch.schema.names):
+    inputs, ignored = set(design.layout.needed), set(design.layout.ignored)
+    if not inputs <= set(batch.schema.names):
         return batch
     fields = enumerate(batch.schema)
     return batch.select(

@@ -121,11 +121,11 @@ class JsonLinesFile(StoredFile):
                 )
         for at in np.flatnonzero(ends - starts > MOST_DEPTH):
             if any_too_deep([block[starts[at] : ends[at]]]):
-                raise self._fault(line + at, f"it is nested more than {MOST_DEPTH:,} deep")
+                raise self._fault(line + int(at), f"it is nested more than {MOST_DEPTH:,} deep")
         # A value left open could nest on through the lines after it.
         for at in np.flatnonzero(filled & (np.frombuffer(block, np.uint8)[ends - 2] != ord("}"))):
             if not block[starts[at] : ends[at]].rstrip(b" \t\n").endswith(b"}"):
-                raise self._fault(line + at, "it is not one whole JSON object")
+                raise self._fault(line + int(at), "it is not one whole JSON object")
         return np.flatnonzero(filled)
 
     def _split(

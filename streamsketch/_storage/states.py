@@ -178,6 +178,7 @@ def blank(header: dict[str, Any]) -> State:
     if "layout" in header:
         layout = Layout.from_json(header["layout"])
         state.design = Design(options, layout, Plan.restored(header["plan"], layout.width))
+        state.design.plan.check_fits(layout.width, options)
     return state
 
 

@@ -133,8 +133,8 @@ def _with_embedding(K: Array, F: Array, residual: float, rank: int) -> tuple[Arr
     V, FV = basis @ rotation[:, :rank], images @ rotation[:, :rank]
     seen = squared_norms(FV)
     rest = missed_energy(F, V.astype(F.dtype), FV) if width > rank else 0.0
-    spread = squared_norms(probe_images - FV @ (V.T @ probes)).mean() * residual**2
-    typical = max(spread / rest - rest / m, rest / (width - rank)) if rest else 0.0
+    spread = squared_norms(probe_images - FV @ (V.T @ probes)).mean() * residual
+    typical = max(spread * (residual / rest) - rest / m, rest / (width - rank)) if rest else 0.0
     # The sketch's error in ‖E‖² is known, and each direction has its variance's share of it.
     variances = (seen / residual) ** 2
     shares = variances / (variances.sum() + (typical / residual) * (rest / residual) or 1.0)

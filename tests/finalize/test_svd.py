@@ -132,3 +132,11 @@ def test_constant_data_has_no_variance(exact, value):
     found = finalize.pca(sketch_of(A, exact=exact), scale=True, whiten=True)
     assert_allclose(found.explained_variance_ratio, 0, atol=1e-20)
     assert_allclose(found.transform(A), 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [1e-120, 1e120])
+def test_sketched_components_do_not_depend_on_the_unit(size):
+    A = with_spectrum("power", 500, 40)
+    found, expected = (finalize.pca(sketch_of(A * s, exact=False, range_size=6)) for s in (size, 1))
+    assert_allclose(found.components, expected.components, atol=1e-8)
+    assert found.relative_error == pytest.approx(expected.relative_error)

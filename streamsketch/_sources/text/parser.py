@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from streamsketch._errors import DataError
+from streamsketch._errors import FAULT, DataError
 from streamsketch._sources.file import Columns, unreadable
 from streamsketch._sources.text import spelling
 from streamsketch._sources.text.records import Block, Record, records
@@ -17,7 +17,6 @@ from streamsketch._sources.text.stated import IN_CSV
 from streamsketch._sources.text.values import converted, without
 
 # In the metadata of a numeric column that comes as text: the error for whoever needs numbers.
-FAULT = b"streamsketch.fault"
 _JUDGED_VALUES = 2**12
 _TEXT, _BLANK = pa.string(), pa.null()
 
