@@ -7,6 +7,7 @@ import pkgutil
 from bench import groups
 from bench.hardware import describe_machine
 from bench.harness import Settings, Unavailable
+from bench.page import write_section
 
 
 def main() -> None:
@@ -15,21 +16,32 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="GROUP", help=f"default: {' '.join(known)}")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of rows")
     parser.add_argument("--repeats", type=int, default=5, help="timed runs, and seeds")
+    parser.add_argument("--page", action="store_true", help="also rewrite docs/performance.md")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if name not in known]:
         parser.error(f"there is no group {unknown[0]!r}; choose from {', '.join(known)}")
     if not arguments.scale > 0 or arguments.repeats < 1:
         parser.error("--scale and --repeats must be positive")
 
-    settings = Settings(arguments.scale, arguments.repeats)
-    print(describe_machine())
-    print(f"Medians of {settings.repeats} runs after a warm-up, at scale {settings.scale:g}.")
+    settings = Settings(arguments.scale, arguments.repeats, arguments.page)
+    method = (
+        f"{describe_machine()}\nMedians of {settings.repeats} runs after a warm-up, at scale "
+        f"{settings.scale:g}.\n"
+        "Ratio: the peer's time over each of ours, in order. Below 1, the peer wins."
+    )
+    print(method)
+    if settings.writes_page:
+        write_section("machine", "\n".join(f"- {line}" for line in method.splitlines()))
     for name in arguments.names or known:
+        reports = []
         try:
             for report in importlib.import_module(f"bench.groups.{name}").run(settings):
                 print(f"\n## {name}: {report}", flush=True)
+                reports.append(f"### {str(report)[0].upper()}{str(report)[1:]}\n")
         except Unavailable as reason:
             print(f"\n## {name}: skipped. {reason}", flush=True)
+        if settings.writes_page and reports:
+            write_section(name, "\n".join(reports))
 
 
 if __name__ == "__main__":

@@ -1,12 +1,14 @@
 """The matrices that the groups share."""
 
+import functools
 import gzip
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from bench.harness import Unavailable
+from bench.harness import Settings, Unavailable
+from bench.truth import ExactPCA
 
 _FASHION = Path("/usr/share/datasets/fashion-mnist")
 _BLOCK_ROWS = 10_000
@@ -25,6 +27,13 @@ def power_law(n_rows: int, width: int, seed: int = 0) -> np.ndarray:
     for block in blocks:
         block[:] = block @ mix
     return A
+
+
+@functools.lru_cache(1)
+def wide(settings: Settings) -> tuple[np.ndarray, ExactPCA]:
+    """100,000 × 2,000, and its exact answers."""
+    A = power_law(settings.rows(100_000, least=4_500), 2_000)
+    return A, ExactPCA(A)
 
 
 def fashion_mnist() -> np.ndarray:

@@ -21,6 +21,7 @@ class Unavailable(Exception):
 class Settings:
     scale: float
     repeats: int
+    writes_page: bool = False
 
     def rows(self, full: int, least: int) -> int:
         return max(round(full * self.scale), least)
@@ -34,6 +35,8 @@ class Contestant:
     run: Callable[[], Any]
     ours: bool = False
     share: float = 1.0
+    # For what is slow, or is about its first run: that run is timed, and there is no other.
+    once: bool = False
 
 
 def race(
@@ -44,11 +47,16 @@ def race(
     notes: Sequence[str] = (),
 ) -> Report:
     """Report median times, each peer's time over each of ours, and the accuracy of each answer."""
-    # The untimed first run compiles kernels and touches memory.
-    scores = {each: accuracy(each, each.run()) for each in contestants}
+    scores, times = {}, {}
+    # The first run compiles kernels and touches memory, so it is timed only if it is the only one.
+    for each in contestants:
+        start, answer = time.perf_counter(), each.run()
+        times[each] = [(time.perf_counter() - start) / each.share] if each.once else []
+        scores[each] = accuracy(each, answer)
     # Taking turns spreads any drift in the machine's speed over everyone.
-    rounds = [[_seconds(each) for each in contestants] for _ in range(settings.repeats)]
-    times = dict(zip(contestants, zip(*rounds, strict=True), strict=True))
+    for _ in range(settings.repeats):
+        for each in contestants:
+            times[each] += [] if each.once else [_seconds(each)]
     medians = {each: statistics.median(times[each]) for each in contestants}
     ours = [each for each in contestants if each.ours]
     rows = [
@@ -61,8 +69,7 @@ def race(
         }
         for each in contestants
     ]
-    legend = "Ratio: the peer's median time over each of ours, in order. Below 1, the peer wins."
-    return Report(title, rows, [legend, *notes])
+    return Report(title, rows, notes)
 
 
 def _ratio(medians: dict[Contestant, float], peer: Contestant, own: Contestant) -> str:

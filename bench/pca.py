@@ -1,19 +1,26 @@
 """Ways to find principal components, each written as a careful user would write it."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 from sklearn.decomposition import PCA, IncrementalPCA
 from sklearn.utils.extmath import randomized_svd
+from threadpoolctl import threadpool_limits
 
 import streamsketch as ss
 from bench.truth import Components
 from streamsketch import finalize
 
 
-def ours(data: Any, rank: int, **options: Any) -> Components:
-    result = finalize.pca(ss.ingest(data, rank=rank, **options))
+def ours(data: Any, rank: int, threads: int | None = None, **options: Any) -> Components:
+    with threadpool_limits(threads) if threads else contextlib.nullcontext():
+        return components_of(ss.ingest(data, rank=rank, workers=threads, **options))
+
+
+def components_of(sketch: ss.Sketch) -> Components:
+    result = finalize.pca(sketch)
     return Components(result.components, result.singular_values)
 
 
@@ -31,8 +38,8 @@ def gram_eigh(A: np.ndarray, rank: int) -> Components:
     return Components(vectors.T[::-1], np.sqrt(values[::-1]))
 
 
-def randomized(centred: np.ndarray, rank: int) -> Components:
-    _, values, vectors = randomized_svd(centred, rank, n_iter=2, random_state=0)
+def randomized(centred: np.ndarray, rank: int, n_iter: int = 2) -> Components:
+    _, values, vectors = randomized_svd(centred, rank, n_iter=n_iter, random_state=0)
     return Components(vectors, values)
 
 

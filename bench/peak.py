@@ -1,7 +1,8 @@
-"""`python -m bench.peak FILE`: sketch a file, take its PCA, and print the peak RSS in bytes."""
+"""`python -m bench.peak FILE`: take the PCA of a file; print peak RSS in bytes, and seconds."""
 
 import resource
 import sys
+import time
 from pathlib import Path
 
 import streamsketch as ss
@@ -18,5 +19,6 @@ def peak_bytes() -> int:
 
 
 if __name__ == "__main__":
-    ss.finalize.pca(ss.ingest(sys.argv[1]))
-    print(peak_bytes())
+    ingest, pca, start = ss.ingest, ss.finalize.pca, time.perf_counter()
+    pca(ingest(sys.argv[1]))
+    print(peak_bytes(), time.perf_counter() - start)

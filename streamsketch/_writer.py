@@ -147,7 +147,9 @@ class Writer:
             except Unclean:
                 if before[0] is None:  # After dropping rows, the data may yet be short.
                     state.summary, state.stage = before
-        clean, gaps = cleaned(rows, state.options.missing, design.layout.columns, where, first_row)
+        clean, gaps = cleaned(
+            rows, state.options.missing, design.layout.columns, where, first_row, self.workers
+        )
         state.n_dropped += len(rows) - len(clean)
         state.count_gaps(gaps)
         state.put(clean, self.workers)

@@ -1,48 +1,93 @@
-"""PCA of a wide matrix that is already in memory."""
+"""PCA of a wide matrix: from memory, in small batches, and from Parquet."""
 
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
+import streamsketch as ss
 from bench import data, pca
 from bench.harness import Contestant, Settings, race
 from bench.report import Report
-from bench.truth import ExactPCA
+from bench.truth import Components, ExactPCA
 
-ROWS, WIDTH, RANK = 100_000, 2_000, 20
+RANK, BATCH_ROWS, ROW_GROUP = 20, 1_000, 25_000
 # Two of IncrementalPCA's default batches. Each batch costs the same, so its time is linear in rows.
-INCREMENTAL_ROWS = 10 * WIDTH
+INCREMENTAL_ROWS = 20_000
 
 
 def run(settings: Settings) -> Iterator[Report]:
-    A = data.power_law(settings.rows(ROWS, least=2 * WIDTH), WIDTH)
+    A, truth = data.wide(settings)
     table = data.as_table(A)
+    yield _peers(A, table, truth, settings)
+
+    def score(contestant: Contestant, answer: Components | None) -> dict[str, str]:
+        return truth.score(answer) if answer else {"excess error": "", "worst singular value": ""}
+
+    batches = table.to_batches(BATCH_ROWS)
+    contestants = [
+        Contestant(f"batches of {BATCH_ROWS:,} rows", lambda: _in_batches(batches), ours=True),
+        Contestant("the whole table at once", lambda: pca.ours(table, RANK)),
+    ]
+    yield race("the same, one `update` for each Arrow batch", contestants, score, settings)
+
+    contestants = [
+        Contestant("two threads", lambda: pca.ours(A, RANK, threads=2), ours=True),
+        Contestant("one thread", lambda: pca.ours(A, RANK, threads=1)),
+    ]
+    yield race("the same, by threads", contestants, score, settings)
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "wide.parquet"
+        pq.write_table(table, path, row_group_size=ROW_GROUP)
+        contestants = [
+            Contestant("streamsketch", lambda: pca.ours(path, RANK), ours=True),
+            Contestant("pyarrow, decoding only", lambda: _decode(path)),
+        ]
+        note = f"pyarrow's default encodings, row groups of {ROW_GROUP:,} rows, in the page cache."
+        yield race("the same, from Parquet", contestants, score, settings, [note])
+
+
+def _peers(A: np.ndarray, table: pa.Table, truth: ExactPCA, settings: Settings) -> Report:
     centred = A - A.mean(axis=0, dtype=np.float64).astype(np.float32)
     part = A[:INCREMENTAL_ROWS]
     share = len(part) / len(A)
     contestants = [
         Contestant("streamsketch, Arrow columns", lambda: pca.ours(table, RANK), ours=True),
         Contestant("streamsketch, row-major", lambda: pca.ours(A, RANK), ours=True),
+        Contestant("streamsketch, adaptive", lambda: pca.ours(A, RANK, adaptive=True), ours=True),
         Contestant("float32 Gram (syrk) + eigh", lambda: pca.gram_eigh(A, RANK)),
         Contestant("randomized_svd(n_iter=2)", lambda: pca.randomized(centred, RANK)),
-        Contestant(
-            "IncrementalPCA" + (", scaled" if share < 1 else ""),
-            lambda: pca.incremental(part, RANK),
-            share=share,
-        ),
+        Contestant("IncrementalPCA", lambda: pca.incremental(part, RANK), share=share, once=True),
     ]
     notes = ["randomized_svd reads the data six times, and is given it already centred."]
-    truths = {1.0: ExactPCA(A)}
+    truths = {1.0: truth}
     if share < 1:
         truths[share] = ExactPCA(part)
         notes.append(
-            f"IncrementalPCA ran on the first {len(part):,} rows. Its time is multiplied by "
+            f"IncrementalPCA ran once, on the first {len(part):,} rows. Its time is multiplied by "
             f"{1 / share:.3g}, and its accuracy is on those rows."
         )
-    yield race(
-        f"rank-{RANK} PCA of {len(A):,} x {WIDTH:,} float32, singular values j^-0.75",
+    return race(
+        f"rank-{RANK} PCA of {len(A):,} x {A.shape[1]:,} float32, singular values j^-0.75",
         contestants,
         lambda contestant, answer: truths[contestant.share].score(answer),
         settings,
         notes,
     )
+
+
+def _in_batches(batches: list[pa.RecordBatch]) -> Components:
+    sketch = ss.Sketch(RANK)
+    for batch in batches:
+        sketch.update(batch)
+    return pca.components_of(sketch)
+
+
+def _decode(path: Path) -> None:
+    file = pq.ParquetFile(path)
+    for group in range(file.num_row_groups):
+        file.read_row_group(group)

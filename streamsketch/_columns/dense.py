@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamsketch._kernels import tiles
+from streamsketch._threads import run_all, spans, useful_workers
 from streamsketch._types import Array
 
 
@@ -129,8 +130,13 @@ class Dense:
         tiles.gather_rows(self.lines, np.empty(0, self.dtype), self.by_row, rows, out)
         return out
 
-    def to_array(self, dtype: Any = np.float64) -> Array:
+    def to_array(self, dtype: Any = np.float64, workers: int = 1) -> Array:
         """A row-major copy as float32 or float64."""
         out = pooled_array(self.shape, np.dtype(dtype))
-        tiles.copy_rows(tiles.packer(self.dtype, out.dtype), self.lines, self.by_row, out)
+        routine = tiles.packer(self.dtype, out.dtype)
+
+        def copy(start: int, stop: int) -> None:
+            tiles.copy_rows(routine, self.slice(start, stop).lines, self.by_row, out[start:stop])
+
+        run_all(copy, spans(len(out), useful_workers(workers, out.size), 8))
         return out

@@ -10,23 +10,31 @@ from streamsketch._columns.rows import Rows
 from streamsketch._columns.sparse import Block, Sparse, as_block
 from streamsketch._errors import DataError
 from streamsketch._kernels import tiles
+from streamsketch._threads import run_all, spans, useful_workers
 from streamsketch._types import Array
 
 # Sums of squares of larger numbers could overflow float64.
 LARGEST = 1e140
 
 
-def flagged_rows(block: Block, limit: float = LARGEST) -> Array:
+def flagged_rows(block: Block, limit: float = LARGEST, workers: int = 1) -> Array:
     """Positions of the rows that hold a gap, or a number beyond `limit` in size."""
     if isinstance(block, Sparse):
         at = np.flatnonzero(~(np.abs(block.csr.data) <= limit))
         return np.unique(np.searchsorted(block.csr.indptr, at, "right") - 1)
     if block.dtype.kind != "f":
         return np.empty(0, np.int64)
-    flags, tile = np.zeros(block.shape[0], np.bool_), np.empty(2048, block.dtype)
+    flags = np.zeros(block.shape[0], np.bool_)
     limit = min(limit, float(np.finfo(block.dtype).max))
     routine = tiles.packer(block.dtype, block.dtype)
-    tiles.flag_rows(routine, block.lines, block.by_row, block.shape[1], limit, tile, flags)
+
+    def flag(start: int, stop: int) -> None:
+        lines, tile = block.slice(start, stop).lines, np.empty(2048, block.dtype)
+        tiles.flag_rows(
+            routine, lines, block.by_row, block.shape[1], limit, tile, flags[start:stop]
+        )
+
+    run_all(flag, spans(len(flags), useful_workers(workers, block.size)))
     return np.flatnonzero(flags)
 
 
@@ -42,15 +50,17 @@ class Suspects(NamedTuple):
     at: Array
 
     @classmethod
-    def of(cls, block: Block, dtype: Any = None) -> "Suspects":
+    def of(cls, block: Block, dtype: Any = None, workers: int = 1) -> "Suspects":
         if isinstance(block, Sparse):
             csr = block.csr.copy()
             at = np.flatnonzero(~(np.abs(csr.data) <= LARGEST))
             rows = np.searchsorted(csr.indptr, at, "right") - 1
             return cls(csr, rows, csr.indices[at], csr.data, at)
-        array = block.to_array(dtype or work_dtype(block.dtype))
+        array = block.to_array(dtype or work_dtype(block.dtype), workers)
         rows = columns = np.empty(0, np.int64)
-        if block.dtype.kind == "f" and len(flagged := flagged_rows(Dense.of(array))):
+        if block.dtype.kind == "f" and len(
+            flagged := flagged_rows(Dense.of(array), LARGEST, workers)
+        ):
             among, columns = np.nonzero(~(np.abs(array[flagged]) <= np.float64(LARGEST)))
             rows = flagged[among]
         return cls(array, rows, columns, array.reshape(-1), rows * block.shape[1] + columns)
@@ -64,13 +74,13 @@ class Suspects(NamedTuple):
 
 
 def cleaned(
-    rows: Rows, rule: str, names: Sequence[str], where: str, first_row: int
+    rows: Rows, rule: str, names: Sequence[str], where: str, first_row: int, workers: int = 1
 ) -> tuple[Rows, Array | None]:
     """An owned copy of `rows` with the rule applied, and each column's gaps if there were any.
 
     Under "mean" the gaps stay, as NaN. A row whose weight is NaN is dropped under any rule.
     """
-    found = Suspects.of(rows.values)
+    found = Suspects.of(rows.values, None, workers)
     values = found.numbers[found.at]
 
     def first(entry: Any) -> str:

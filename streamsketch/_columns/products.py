@@ -10,7 +10,7 @@ from streamsketch._columns.sparse import Block, Sparse
 from streamsketch._columns.sparse_products import sparse_project, sparse_times
 from streamsketch._kernels import tiles
 from streamsketch._kernels.simd import STRIP_BYTES
-from streamsketch._kernels.sweep import AHEAD, BAND, TILE_STEPS, sweep
+from streamsketch._kernels.sweep import AHEAD, PAIR, TILE_STEPS, sweep
 from streamsketch._operators.sparse import Scatter
 from streamsketch._threads import run_all, spans, useful_workers
 from streamsketch._types import Array
@@ -46,9 +46,9 @@ def aligned_zeros(count: int, dtype: Any) -> Array:
 def _as_banded(operator: Array, dtype: np.dtype) -> Array:
     """A dense operator, padded to the kernel's band of columns."""
     n_rows, n_columns = operator.shape
-    if n_columns % BAND == 0:
+    if n_columns % PAIR == 0:
         return np.ascontiguousarray(operator, dtype)
-    padded = np.zeros((n_rows, -(-n_columns // BAND) * BAND), dtype)
+    padded = np.zeros((n_rows, -(-n_columns // PAIR) * PAIR), dtype)
     padded[:, :n_columns] = operator
     return padded
 
@@ -83,7 +83,8 @@ def _sweep(
     source = tiles.packer(block.dtype, dtype), block.lines, straight, block.dtype.itemsize, n_steps
     # Lines that run along the lanes are read in longer pieces, while the sums still fit in cache.
     panel_bytes = STRIP_BYTES * max(1, factors.shape[1] + scatter.size)
-    group = max(1, min(16, 2**18 // panel_bytes)) if straight else 1
+    group = max(2, min(64, 2**19 // panel_bytes)) if straight else 1
+    group = min(group, -(-n_lanes // strip))
 
     def run(first: int, last: int) -> None:
         scratch = (

@@ -1,14 +1,20 @@
-"""The triangular factor of a block, by Householder reflections, over every core."""
+"""The triangular factor of a block, by reflections and whitening, over every core."""
+
+from typing import Any
 
 import numpy as np
 
 from streamsketch._columns.dense import Dense
 from streamsketch._columns.products import aligned_zeros
 from streamsketch._columns.sparse import Block, Sparse
-from streamsketch._kernels import householder, tiles
+from streamsketch._kernels import householder, tiles, whitened
 from streamsketch._kernels.householder import RUN
 from streamsketch._threads import run_all, spans, useful_workers
 from streamsketch._types import Array
+
+_HEAD_ROWS, _LEAST_HEADS, _WIDEST = 1024, 8, 256
+# The condition number of a whitened Gram matrix, which is the factor by which rounding grows.
+_MOST_SPREAD = 30
 
 
 def _scratch(width: int) -> tuple[Array, Array]:
@@ -30,9 +36,23 @@ def triangular_factor(
         factor = np.zeros((width + 1, width + 1))
         extremes = aligned_zeros(2 * width * RUN, np.float64).reshape(2, -1)
         extremes[0], extremes[1] = np.inf, -np.inf
-        householder.triangularise(
-            source, start, stop, shift, roots, factor, extremes, *_scratch(width + 1)
-        )
+
+        def reflect(first: int, last: int) -> None:
+            scratch = _scratch(width + 1)
+            householder.triangularise(source, first, last, shift, roots, factor, extremes, *scratch)
+
+        # Enough rows to show the shape of the rest, which is a whole number of tiles.
+        head = max(_HEAD_ROWS, 8 * width)
+        middle = start + head + (stop - start - head) % whitened.ROWS
+        if stop - start < _LEAST_HEADS * head or width > _WIDEST:
+            middle = stop
+        reflect(start, middle)
+        if middle < stop:
+            rest = source, middle, stop, shift, roots
+            if (better := _by_whitening(factor, rest, extremes)) is None:
+                reflect(middle, stop)
+            else:
+                factor = better
         lows, highs = extremes.reshape(2, width, RUN)
         return factor, lows.min(axis=1), highs.max(axis=1)
 
@@ -40,6 +60,43 @@ def triangular_factor(
     workers = min(useful_workers(workers, n_rows * width), max(1, n_rows // (4 * width)))
     factors, lows, highs = zip(*run_all(run, spans(n_rows, workers, RUN)), strict=True)
     return with_rows(*factors), np.min(lows, axis=0), np.max(highs, axis=0)
+
+
+def _by_whitening(factor: Array, rest: tuple[Any, ...], extremes: Array) -> Array | None:
+    """The factor with the `rest` of the rows added, at half the cost of reflections, if safe.
+
+    Rows whitened by `factor` have a Gram matrix near a multiple of I. Where that is so, its
+    Cholesky factor loses nothing to the squaring, however ill conditioned the data is.
+    """
+    size, diagonal = len(factor), np.abs(np.diagonal(factor))
+    norms = np.sqrt(np.einsum("ij,ij->j", factor, factor))
+    constant = norms == 0
+    if not np.all(constant | (diagonal > 1e-9 * norms)):
+        return None
+    R = factor + np.diag(constant.astype(float))
+    lower = R.T.copy()
+    np.fill_diagonal(lower, 1 / np.diagonal(R))
+    blocks = -(-size // 3)
+    rows, columns = np.tril_indices(blocks)
+    sums = aligned_zeros(len(rows) * 9 * whitened.LANES, np.float64)
+    tile = aligned_zeros(3 * blocks * whitened.PITCH, np.float64)
+    whitened.whitened_gram(*rest, lower, extremes, tile, sums)
+    if not np.abs(sums).max() < 1e100:
+        return None
+
+    grid = np.zeros((blocks, 3, blocks, 3))
+    grid[rows, :, columns] = sums.reshape(-1, 3, 3, whitened.LANES).sum(axis=3)
+    gram = np.tril(grid.reshape(3 * blocks, -1)[:size, :size]) + np.diag(~constant * 1.0)
+    live = np.flatnonzero(~constant)
+    if not len(live) or np.diagonal(gram)[constant].any():
+        return None
+    gram, scales = gram[np.ix_(live, live)], np.sqrt(np.diagonal(gram)[live])
+    values = np.linalg.eigvalsh(gram / scales / scales[:, None])
+    if not values[-1] < _MOST_SPREAD * values[0]:
+        return None
+    result = np.zeros((size, size))
+    result[live] = np.linalg.cholesky(gram).T @ factor[live]
+    return result
 
 
 def _of_sparse(

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import logging
 import os
 import re
 from collections.abc import Callable
@@ -14,7 +15,8 @@ from numba.core.ccallback import CFunc
 from numba.core.codegen import get_host_cpu_features
 
 # Contraction keeps NaN checks alive; the other fast-math flags would delete them.
-_FLAGS = {"fastmath": {"contract"}, "error_model": "numpy"}
+# Kernels allocate nothing, so they do without reference counts.
+_FLAGS = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
 _KERNEL_IMPORT = re.compile(rb"^from streamsketch\._kernels(?:\.(\w+) import| import (.+))", re.M)
 
 
@@ -27,6 +29,19 @@ def _sources_stamp(module: str) -> str:
         for name in b"".join(names).decode().split(","):
             digest.update(_sources_stamp(name.strip()).encode())
     return digest.hexdigest()
+
+
+@functools.cache
+def _announce() -> None:
+    logging.getLogger("streamsketch").info(
+        "Compiling for this machine and this kind of data. This takes some seconds."
+    )
+
+
+class _NoCache(caching.NullCache):
+    def load_overload(self, signature: Any, context: Any) -> None:
+        logging.getLogger("streamsketch").debug("No folder for compiled code is writable.")
+        _announce()
 
 
 class _Cache(caching.FunctionCache):
@@ -52,10 +67,15 @@ class _Cache(caching.FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         self._cache_file = self._file_for(signature, context.codegen())
         try:
-            return super().load_overload(signature, context)
+            # Numba's own method first imports all that a compilation needs, which takes longer
+            # than a small sketch does. Kernels use neither its runtime nor its library.
+            found = self._load_overload(signature, context) if self._enabled else None
         except Exception:  # A damaged cache entry costs a compilation, nothing more.
             self._discard()
-            return None
+            found = None
+        if found is None:
+            _announce()
+        return found
 
     def save_overload(self, signature: Any, result: Any) -> None:
         self._cache_file = self._file_for(signature, result.codegen)
@@ -75,7 +95,7 @@ def _cached(compiled: Any, function: Callable[..., Any]) -> Any:
     try:
         compiled._cache = _Cache(function)
     except RuntimeError:  # No folder is writable: compile in memory.
-        compiled._cache = caching.NullCache()
+        compiled._cache = _NoCache()
     return compiled
 
 
@@ -86,7 +106,9 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """A piece of a kernel: callable from compiled code alone, and cached with its caller."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_FLAGS)(function)
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_FLAGS)(
+        function
+    )
 
 
 def callback(function: Callable[..., Any], *argument_types: Any) -> Any:

@@ -18,6 +18,9 @@ from streamsketch._kernels.compile import has_cpu_feature
 WIDE_REGISTERS = has_cpu_feature("avx512f")
 # A strip is the unit of the sweep: 32 float32 or 16 float64, two cache lines.
 STRIP_BYTES = 128
+REGISTER_BYTES = 64 if WIDE_REGISTERS else 32
+# The part of a strip that fills two registers.
+PIECE_BYTES = 2 * REGISTER_BYTES
 # Two runs and their temporaries fill the register file.
 RUN_BYTES = 512 if WIDE_REGISTERS else 256
 
@@ -76,13 +79,6 @@ def convert(context: Any, builder: Any, vector: Any, source: Any, target: Any) -
     return (builder.fpext if source.bitwidth < target.bitwidth else builder.fptrunc)(vector, kind)
 
 
-def emit_prefetch(builder: Any, address: Any) -> None:
-    byte_pointer = ir.IntType(8).as_pointer()
-    kind = ir.FunctionType(ir.VoidType(), [byte_pointer, I32, I32, I32])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [builder.inttoptr(address, byte_pointer), I32(0), I32(2), I32(1)])
-
-
 def _loader(lanes_of: Callable[[Any], int]) -> Any:
     @intrinsic
     def load(typing: Any, base: Any, index: Any) -> Any:
@@ -98,6 +94,8 @@ def _loader(lanes_of: Callable[[Any], int]) -> Any:
 
 load_eight = _loader(lambda dtype: 8)
 load_strip = _loader(lambda dtype: 8 * STRIP_BYTES // dtype.bitwidth)
+load_register = _loader(lambda dtype: 8 * REGISTER_BYTES // dtype.bitwidth)
+load_piece = _loader(lambda dtype: 8 * PIECE_BYTES // dtype.bitwidth)
 load_run = _loader(lambda dtype: 8 * RUN_BYTES // dtype.bitwidth)
 
 
@@ -190,7 +188,10 @@ def prefetch(typing: Any, address: Any) -> Any:
     """Start to bring a cache line into the second-level cache. Any address is safe."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        emit_prefetch(builder, args[0])
+        byte_pointer = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte_pointer, I32, I32, I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.inttoptr(args[0], byte_pointer), I32(0), I32(2), I32(1)])
 
     return types.void(types.int64), emit
 

@@ -8,7 +8,7 @@ and writes only those, so threads need no state of their own and cannot change t
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import types, uint64
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -16,13 +16,16 @@ from streamsketch._kernels import simd
 from streamsketch._kernels.compile import helper, kernel
 from streamsketch._kernels.simd import (
     I64,
+    PIECE_BYTES,
     STRIP_BYTES,
     Memory,
     accumulate,
     address_of,
     greatest,
     least,
+    load_piece,
     load_strip,
+    pointer,
     prefetch,
     store,
 )
@@ -30,45 +33,53 @@ from streamsketch._kernels.tiles import pack
 from streamsketch._types import Array
 
 TILE_STEPS = 64
-# Rows of the dense product that are held in registers at once.
-BAND = 8 if simd.WIDE_REGISTERS else 3
+# The dense product is taken BAND rows at a time, on as many lanes as then fill the registers, and
+# what is left over PAIR rows at a time.
+BAND, PAIR = 8 if simd.WIDE_REGISTERS else 6, 2
+_SCATTER_STEPS = 8
 _LINE = 64
 # Enough addresses for a tile whose every line straddles one more cache line.
 AHEAD = 3 * TILE_STEPS
 
 
-@intrinsic
-def _multiply_band(
-    typing: Any, tile: Any, steps: Any, factors: Any, first: Any, pitch: Any, out: Any, at: Any,
-    ahead: Any, next_ahead: Any,
-) -> Any:  # fmt: skip
-    """Add BAND weighted sums of a tile's strips to `out`, with one prefetch a step."""
-    lanes = 8 * STRIP_BYTES // tile.dtype.bitwidth
+def _multiplier(band: int, piece_bytes: int) -> Any:
+    @intrinsic
+    def multiply(
+        typing: Any, tile: Any, lane: Any, steps: Any, factors: Any, first: Any, pitch: Any,
+        out: Any, at: Any,
+    ) -> Any:  # fmt: skip
+        """Add `band` weighted sums of a tile's steps to `out`, for some lanes from `lane` on."""
+        strip, lanes = (8 * size // tile.dtype.bitwidth for size in (STRIP_BYTES, piece_bytes))
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        strips, weights, target, addresses = (
-            Memory(context, builder, signature.args[i], args[i]) for i in (0, 2, 5, 7)
-        )
-        zero = ir.Constant(ir.VectorType(strips.element, lanes), None)
-        sums = [cgutils.alloca_once_value(builder, zero) for _ in range(BAND)]
-        with cgutils.for_range(builder, args[1]) as loop:
-            strip = strips.load(builder.mul(loop.index, I64(lanes)), lanes)
-            row = builder.add(args[3], builder.mul(loop.index, args[4]))
-            simd.emit_prefetch(
-                builder, builder.load(addresses.at(builder.add(args[8], loop.index)))
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            strips, weights, target = (
+                Memory(context, builder, signature.args[i], args[i]) for i in (0, 3, 6)
             )
-            for k, total in enumerate(sums):
-                weight = builder.load(weights.at(builder.add(row, I64(k))))
-                term = builder.fmul(
-                    strip, simd.broadcast(builder, weight, lanes), flags=["contract"]
+            zero = ir.Constant(ir.VectorType(strips.element, lanes), None)
+            sums = [cgutils.alloca_once_value(builder, zero) for _ in range(band)]
+            with cgutils.for_range(builder, args[2]) as loop:
+                piece = strips.load(
+                    builder.add(builder.mul(loop.index, I64(strip)), args[1]), lanes
                 )
-                builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-        for k, total in enumerate(sums):
-            index = builder.add(args[6], I64(k * lanes))
-            target.store(index, builder.fadd(target.load(index, lanes), builder.load(total)))
+                row = builder.add(args[4], builder.mul(loop.index, args[5]))
+                for k, total in enumerate(sums):
+                    weight = builder.load(weights.at(builder.add(row, I64(k))))
+                    spread = simd.broadcast(builder, weight, lanes)
+                    term = builder.fmul(piece, spread, flags=["contract"])
+                    builder.store(
+                        builder.fadd(builder.load(total), term, flags=["contract"]), total
+                    )
+            for k, total in enumerate(sums):
+                index = builder.add(builder.add(args[7], args[1]), I64(k * strip))
+                target.store(index, builder.fadd(target.load(index, lanes), builder.load(total)))
 
-    index = types.int64
-    return types.void(tile, index, factors, index, index, out, index, ahead, index), emit
+        index = types.int64
+        return types.void(tile, index, index, factors, index, index, out, index), emit
+
+    return multiply
+
+
+_multiply_band, _multiply_pair = _multiplier(BAND, PIECE_BYTES), _multiplier(PAIR, STRIP_BYTES)
 
 
 @helper
@@ -80,15 +91,17 @@ def _list_ahead(
     first, count, start, length = (
         (step, steps, lane, lanes) if straight else (lane, lanes, step, steps)
     )
-    listed = 0
+    listed, offset, last = 0, start * itemsize, length * itemsize - 1
     for i in range(first, first + count):
-        address = lines[i] + start * itemsize
-        end = address + length * itemsize
-        address &= -_LINE
-        while address < end and listed < AHEAD:
-            ahead[listed] = address
-            address += _LINE
-            listed += 1
+        address = lines[uint64(i)] + offset
+        # Without a branch: the first and last bytes, and the middle if it is in a third line.
+        ahead[uint64(listed)], ahead[uint64(listed + 1)] = address, address + last
+        ahead[uint64(listed + 2)] = address + _LINE
+        listed += min(3, ((address + last) >> 6) - (address >> 6) + 1)
+        for extra in range(address + 2 * _LINE, (address + last) & -_LINE, _LINE):
+            ahead[uint64(listed)] = extra
+            listed += listed < AHEAD
+        listed = min(listed, AHEAD)
     return listed
 
 
@@ -97,22 +110,44 @@ def _shift_and_measure(
     tile: Array, steps: int, strip: int, shift: Array, lane: int, weights: Array, step: int,
     sums: Array, extremes: Array,
 ) -> None:  # fmt: skip
-    origin = load_strip(shift, lane)
-    low, high = load_strip(extremes[0], lane), load_strip(extremes[1], lane)
-    total = squares = origin - origin
-    for i in range(steps):
-        raw = load_strip(tile, i * strip)
-        low, high = least(low, raw), greatest(high, raw)
-        shifted = raw - origin
-        store(tile, i * strip, shifted)
-        weighted = shifted * weights[step + i]
-        total = total + weighted
-        squares = squares + weighted * shifted
-    store(extremes[0], lane, low)
-    store(extremes[1], lane, high)
-    # Sums leave the working type after every tile, so their rounding does not grow with n.
-    accumulate(sums[0], lane, total)
-    accumulate(sums[1], lane, squares)
+    for part in range(0, strip, strip * PIECE_BYTES // STRIP_BYTES):
+        at = lane + part
+        origin = load_piece(shift, at)
+        low, high = load_piece(extremes, at), load_piece(extremes, at + extremes.shape[1])
+        total = squares = origin - origin
+        for i in range(steps):
+            raw = load_piece(tile, i * strip + part)
+            low, high = least(low, raw), greatest(high, raw)
+            shifted = raw - origin
+            store(tile, i * strip + part, shifted)
+            weighted = shifted * weights[uint64(step + i)]
+            total = total + weighted
+            squares = squares + weighted * shifted
+        store(extremes, at, low)
+        store(extremes, at + extremes.shape[1], high)
+        # Sums leave the working type after every tile, so their rounding does not grow with n.
+        accumulate(sums, at, total)
+        accumulate(sums, at + sums.shape[1], squares)
+
+
+@helper
+def _fetch(ahead: Array, start: int, stop: int) -> int:
+    for i in range(start, stop):
+        prefetch(ahead[uint64(i)])
+    return stop
+
+
+@helper
+def _scatter(
+    tile: Array, first: int, count: int, strip: int, targets: Array, values: Array, step: int,
+    held: Array, at: int,
+) -> None:  # fmt: skip
+    nonzeros = targets.shape[1]
+    places, signs = pointer(address_of(targets, 0), targets), pointer(address_of(values, 0), values)
+    for i in range(first, first + count):
+        row = load_strip(tile, i * strip)
+        for entry in range((step + i) * nonzeros, (step + i + 1) * nonzeros):
+            accumulate(held, at + places[entry] * strip, row * signs[entry])
 
 
 @helper
@@ -158,6 +193,10 @@ def sweep(
     tile, dense_held, sparse_held, ahead = scratch
     strip = STRIP_BYTES // tile.itemsize
     n_dense, n_sparse, nonzeros = factors.shape[1], len(sparse_out), targets.shape[1]
+    # Prefetches go out in small bursts between pieces of work: a long burst stalls.
+    bursts = n_dense // BAND * (STRIP_BYTES // PIECE_BYTES)
+    bursts += tile_steps // _SCATTER_STEPS if nonzeros else 0
+    share = 3 * tile_steps // max(bursts, 1) + 1
 
     for start in range(first_lane, last_lane, group * strip):
         stop = min(start + group * strip, last_lane)
@@ -184,24 +223,25 @@ def sweep(
                     )
                 else:
                     for i in range(steps):
-                        store(tile, i * strip, load_strip(tile, i * strip) - shift[step + i])
+                        origin = shift[uint64(step + i)]
+                        store(tile, i * strip, load_strip(tile, i * strip) - origin)
 
-                fetched = 0
-                for k in range(0, n_dense, BAND):
-                    _multiply_band(
-                        tile, steps, factors, step * n_dense + k, n_dense,
-                        dense_held, (panel * n_dense + k) * strip, ahead, fetched,
-                    )  # fmt: skip
-                    fetched = min(fetched + steps, AHEAD)
-                share = (listed - fetched + steps - 1) // steps
-                for i in range(steps):
-                    for _ in range(min(share, listed - fetched)):
-                        prefetch(ahead[fetched])
-                        fetched += 1
-                    row = load_strip(tile, i * strip)
-                    for z in range(nonzeros):
-                        at = (panel * n_sparse + targets[step + i, z]) * strip
-                        accumulate(sparse_held, at, row * values[step + i, z])
+                fetched, first = 0, step * n_dense
+                for k in range(0, n_dense - BAND + 1, BAND):
+                    at = (panel * n_dense + k) * strip
+                    for part in range(0, strip, strip * PIECE_BYTES // STRIP_BYTES):
+                        fetched = _fetch(ahead, fetched, min(fetched + share, listed))
+                        _multiply_band(
+                            tile, part, steps, factors, first + k, n_dense, dense_held, at
+                        )
+                for k in range(n_dense - n_dense % BAND, n_dense, PAIR):
+                    at = (panel * n_dense + k) * strip
+                    _multiply_pair(tile, 0, steps, factors, first + k, n_dense, dense_held, at)
+                for i in range(0, steps if nonzeros else 0, _SCATTER_STEPS):
+                    fetched = _fetch(ahead, fetched, min(fetched + share, listed))
+                    count, at = min(_SCATTER_STEPS, steps - i), panel * n_sparse * strip
+                    _scatter(tile, i, count, strip, targets, values, step, sparse_held, at)
+                _fetch(ahead, fetched, listed)
 
         for lane in range(start, stop, strip):
             lanes, panel = min(strip, stop - lane), (lane - start) // strip

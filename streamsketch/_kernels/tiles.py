@@ -59,6 +59,12 @@ def _pack(
     pitch: int,
 ) -> None:  # fmt: skip
     whole_lanes = lanes & -8
+    if straight and lanes == 32:  # The usual tile. A fixed length saves a third of the work.
+        for i in range(steps):
+            line = pointer(lines[step + i], like)
+            for j in range(0, 32, 8):
+                store(out, i * pitch + j, load_eight(line, lane + j))
+        return
     if straight:
         for i in range(steps):
             line = pointer(lines[step + i], like)

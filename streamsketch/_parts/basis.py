@@ -27,7 +27,14 @@ def orthonormalise(Yt: Array, dtype: np.dtype, workers: int) -> tuple[Array, Arr
                 Q, repair = orthonormalise(whitener.T @ Yt, dtype, workers)
                 return Q, repair @ R
             Q = np.empty((n_rows, size), dtype)
-            run_all(lambda a, b: np.copyto(Q[a:b], Yt[:, a:b].T @ whitener), pieces)
+
+            def whiten(first: int, last: int) -> None:
+                # In pieces that stay in cache between the product and the copy.
+                for start in range(first, last, 512):
+                    rows = slice(start, min(start + 512, last))
+                    Q[rows] = Yt[:, rows].T @ whitener
+
+            run_all(whiten, pieces)
             return Q, R
     Q, R = np.linalg.qr(Yt.T)
     return np.ascontiguousarray(Q, dtype), R

@@ -107,5 +107,5 @@ class Design:
 
     def adaptive_rows(self, folded: int) -> int:
         """The size of the adaptive block that follows `folded` rows. Early ones teach Ω most."""
-        most = max(1024, min(2**14, 2**24 // self.width))
+        most = max(1024, min(2**14, 2**25 // self.width))
         return max(min(max(folded, 2048), most), 4 * self.plan.range_size)

@@ -100,12 +100,14 @@ def _omega(held: Summary | None, design: Design, workers: int) -> Array:
         lengths = np.sqrt(np.einsum("ij,ij->i", best, best))
         real = lengths > 1e-14 * lengths[0]
         best = best[real] / lengths[real, None]
-    if len(best) < size:
-        keys, counters, places = design.adaptive_streams
-        # Each block draws anew, since the count of rows before it enters the key.
-        streams = Streams(keys ^ (held.moments.count if held else 0), counters, places)
-        best = np.vstack([best, sparse_sign(streams, size - len(best)).to_array().T])
-    return orthonormalise(best, np.dtype(np.float64), workers)[0]
+    keys, counters, places = design.adaptive_streams
+    # Each block draws anew, since the count of rows before it enters the key.
+    streams = Streams(keys ^ (held.moments.count if held else 0), counters, places)
+    if len(best) == size:
+        return best.T
+    fresh = sparse_sign(streams, size - len(best)).to_array()
+    fresh -= best.T @ (best @ fresh)
+    return np.hstack([best.T, orthonormalise(fresh.T, np.dtype(np.float64), workers)[0]])
 
 
 def _centred(Yt: Array, rows: Rows) -> Array:

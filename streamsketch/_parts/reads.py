@@ -42,7 +42,7 @@ def first_read(
             times_operator(rows.values, shift.astype(dtype), omega, Yt, workers)
             if -limit <= Yt.min() and Yt.max() <= limit:
                 return shift.astype(dtype), Yt
-        elif not len(flagged_rows(rows.values, limit)):
+        elif not len(flagged_rows(rows.values, limit, workers)):
             return shift.astype(dtype), Yt
         if len(flagged_rows(rows.values)):
             raise Unclean

@@ -6,7 +6,6 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from scipy import special
 
 from streamsketch._columns.categories import Categories
 from streamsketch._columns.vectors import Vector
@@ -143,6 +142,8 @@ def regression(
     total = proxy.moments.norms_squared(intercept)[targets]
     if intercept:
         total = np.where((proxy.moments.minimum == proxy.moments.maximum)[targets], 0, total)
+    from scipy import special  # Here, so that other questions do not wait for it.
+
     with np.errstate(divide="ignore", invalid="ignore"):
         pvalues = 2 * special.stdtr(errors.test_dof, -np.abs(estimates / errors.stderr))
         r2 = np.where(total > 0, 1 - fit.achieved / total, np.nan)

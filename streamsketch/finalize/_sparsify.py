@@ -3,18 +3,20 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
+from streamsketch._columns.sparse import scipy_sparse
 from streamsketch._errors import SketchError
 from streamsketch._parts.entry_sample import EntrySample
 from streamsketch._threads import worker_count
 from streamsketch.finalize._proxy import Proxy
 
 if TYPE_CHECKING:
+    from scipy.sparse import coo_array
+
     from streamsketch._sketch import Sketch
 
 
-def sparsify(sketch: "Sketch") -> sparse.coo_array:
+def sparsify(sketch: "Sketch") -> "coo_array":
     """An n × d sparse array of at most `entry_size` entries, whose expectation is A.
 
     Entries above a threshold τ are kept as they are. A smaller one becomes ±τ with probability
@@ -42,4 +44,4 @@ def sparsify(sketch: "Sketch") -> sparse.coo_array:
         kept = proxy.summary.entries
     values = np.sign(kept.values) * np.maximum(np.abs(kept.values), kept.threshold)
     places = kept.rows.copy(), kept.columns.copy()
-    return sparse.coo_array((values, places), shape=(proxy.n_rows, proxy.width))
+    return scipy_sparse().coo_array((values, places), shape=(proxy.n_rows, proxy.width))

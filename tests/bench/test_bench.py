@@ -15,11 +15,12 @@ from bench.truth import ExactPCA
 def test_the_command_prints_times_ratios_and_accuracy():
     command = [sys.executable, "-m", "bench", "wide", "--scale", "0.001", "--repeats", "1"]
     out = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
+    out = out.split("\n## ")[1]
     lines = [line.strip("|").split("|") for line in out.splitlines() if line.startswith("|")]
     header, _, *cells = [[cell.strip() for cell in line] for line in lines]
     rows = [dict(zip(header, row, strict=True)) for row in cells]
     ours = [row["method"].startswith("streamsketch") for row in rows]
-    assert ours == [True, True, False, False, False]
+    assert ours == [True, True, True, False, False, False]
     assert [not row["ratio"] for row in rows] == ours
     assert {"seconds", "worst singular value"} <= set(header)
     assert all(abs(float(row["excess error"])) < 0.05 for row in rows)
