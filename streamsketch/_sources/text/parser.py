@@ -16,7 +16,6 @@ from streamsketch._sources.text.sniffer import Dialect
 from streamsketch._sources.text.stated import IN_CSV
 from streamsketch._sources.text.values import converted, without
 
-# In the metadata of a numeric column that comes as text: the error for whoever needs numbers.
 _JUDGED_VALUES = 2**12
 _TEXT, _BLANK = pa.string(), pa.null()
 
