@@ -15,6 +15,7 @@ if _TYPE_CHECKING:
     from streamsketch._drivers.ingest import ingest
     from streamsketch._drivers.lstsq import LeastSquares, lstsq
     from streamsketch._drivers.matmul import matmul
+    from streamsketch._drivers.precompile import precompile
     from streamsketch._drivers.project import project
     from streamsketch._drivers.window import Window
     from streamsketch._sketch import Sketch, load, merge
@@ -38,6 +39,7 @@ __all__ = [
     "lstsq",
     "matmul",
     "merge",
+    "precompile",
     "project",
 ]
 
@@ -53,6 +55,7 @@ _HOMES = {
     "LeastSquares": "_drivers.lstsq",
     "lstsq": "_drivers.lstsq",
     "matmul": "_drivers.matmul",
+    "precompile": "_drivers.precompile",
     "project": "_drivers.project",
 }
 

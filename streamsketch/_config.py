@@ -221,7 +221,7 @@ class Plan:
         rank = min(options.rank, width)
         adaptive = options.is_adaptive(width)
         # Very wide data, such as text, has a flat spectrum, and needs more spare directions.
-        spare = max(12, rank + 8 if width > _ADAPTIVE_WIDTH else rank // 2)
+        spare = max(12, rank + 8) if width > _ADAPTIVE_WIDTH else max(24 - rank, 4, rank // 5)
         learnt = options.range_size or rank + spare
         # An adaptive part with as many rows as the data has columns would save nothing.
         narrow = width <= (2 * learnt if adaptive else _EXACT_WIDTH)

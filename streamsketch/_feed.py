@@ -17,7 +17,7 @@ from streamsketch._times import as_seconds
 from streamsketch._window_writer import WindowWriter
 from streamsketch._writer import Writer
 
-_BATCH_NUMBERS = 2**25
+_BATCH_NUMBERS = 2**26
 
 
 def feed(writer: Writer, data: Any, source: str, progress: bool) -> None:

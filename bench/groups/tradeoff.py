@@ -27,8 +27,8 @@ def run(settings: Settings) -> Iterator[Report]:
             "passes=2": partial(ours, passes=2),
         },
         "streamsketch, adaptive": {
-            "range_size=24": partial(ours, adaptive=True, range_size=24),
             "default": partial(ours, adaptive=True),
+            "range_size=32": partial(ours, adaptive=True, range_size=32),
             "range_size=48": partial(ours, adaptive=True, range_size=48),
         },
         "randomized_svd": {

@@ -6,7 +6,16 @@ from typing import Annotated
 import typer
 
 from streamsketch import __version__
-from streamsketch._cli.commands import cx, files, kafka, leverage, low_rank, regress, stats
+from streamsketch._cli.commands import (
+    cx,
+    files,
+    kafka,
+    leverage,
+    low_rank,
+    precompile,
+    regress,
+    stats,
+)
 from streamsketch._cli.file_options import reads_csv
 
 app = typer.Typer(
@@ -23,7 +32,7 @@ def _examples(*lines: str) -> str:
 
 
 def _add(panel: str, command: Callable[..., None], *examples: str) -> None:
-    if command not in (kafka.kafka, files.merge, files.info):
+    if command not in (kafka.kafka, files.merge, files.info, precompile.precompile):
         command = reads_csv(command)
     app.command(epilog=_examples(*examples), rich_help_panel=panel)(command)
 
@@ -84,3 +93,4 @@ _add(
     "leverage events/ --top 20 --exclude id",
     "leverage events.sketch today.parquet --top 5 --rank 10",
 )
+_add("Set-up", precompile.precompile, "precompile", "precompile float32 int16")

@@ -1,6 +1,7 @@
 """Errors and warnings, as single lines on standard error."""
 
 import ast
+import logging
 import re
 import shlex
 import sys
@@ -28,7 +29,7 @@ _BARE_NAME = re.compile(
 @contextmanager
 def plain_messages() -> Iterator[None]:
     """Report warnings and users' mistakes in a line each. A bug keeps its traceback."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _notes():
         warnings.simplefilter("always", SketchWarning)
         warnings.showwarning = lambda message, *_, **__: _say("warning", with_flags(str(message)))
         try:
@@ -42,6 +43,25 @@ def plain_messages() -> Iterator[None]:
         except typer.TyperException as error:
             _say("error", f"{error.format_message()} (See --help.)")
             sys.exit(2)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _say("note", record.getMessage())
+
+
+@contextmanager
+def _notes() -> Iterator[None]:
+    """Show what the library logs for people, such as that it is compiling."""
+    logger, handler = logging.getLogger("streamsketch"), _Notes()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def with_flags(message: str) -> str:

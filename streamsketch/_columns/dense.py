@@ -1,6 +1,6 @@
 """A matrix of numbers that the kernels read in place, whoever owns the memory."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,9 +19,11 @@ def work_dtype(dtype: np.dtype) -> np.dtype:
 
 
 def pooled_array(shape: tuple[int, int], dtype: np.dtype) -> Array:
-    """An uninitialised array. Arrow recycles large blocks; malloc would fault each page anew."""
-    buffer = pa.allocate_buffer(shape[0] * shape[1] * dtype.itemsize)
-    return np.frombuffer(buffer, dtype).reshape(shape)
+    """An uninitialised array. Arrow recycles its blocks; malloc would fault each page anew."""
+    size = shape[0] * shape[1] * dtype.itemsize
+    if size >= 2**22:  # NumPy asks for huge pages, which the kernels' long strides need.
+        return np.empty(shape, dtype)
+    return np.frombuffer(pa.allocate_buffer(size), dtype).reshape(shape)
 
 
 @dataclass(frozen=True)
@@ -130,13 +132,20 @@ class Dense:
         tiles.gather_rows(self.lines, np.empty(0, self.dtype), self.by_row, rows, out)
         return out
 
-    def to_array(self, dtype: Any = np.float64, workers: int = 1) -> Array:
-        """A row-major copy as float32 or float64."""
+    def to_array(
+        self,
+        dtype: Any = np.float64,
+        workers: int = 1,
+        each: Callable[[int, Array], None] | None = None,
+    ) -> Array:
+        """A row-major copy as float32 or float64. `each` sees each thread's rows, from a row on."""
         out = pooled_array(self.shape, np.dtype(dtype))
         routine = tiles.packer(self.dtype, out.dtype)
 
         def copy(start: int, stop: int) -> None:
             tiles.copy_rows(routine, self.slice(start, stop).lines, self.by_row, out[start:stop])
+            if each:
+                each(start, out[start:stop])
 
         run_all(copy, spans(len(out), useful_workers(workers, out.size), 8))
         return out

@@ -56,11 +56,17 @@ class Suspects(NamedTuple):
             at = np.flatnonzero(~(np.abs(csr.data) <= LARGEST))
             rows = np.searchsorted(csr.indptr, at, "right") - 1
             return cls(csr, rows, csr.indices[at], csr.data, at)
-        array = block.to_array(dtype or work_dtype(block.dtype), workers)
-        rows = columns = np.empty(0, np.int64)
-        if block.dtype.kind == "f" and len(
-            flagged := flagged_rows(Dense.of(array), LARGEST, workers)
-        ):
+        found = [np.empty(0, np.int64)]
+
+        def flag(start: int, piece: Array) -> None:
+            found.append(start + flagged_rows(Dense.of(piece)))
+
+        may_have_gaps = block.dtype.kind == "f"
+        array = block.to_array(
+            dtype or work_dtype(block.dtype), workers, flag if may_have_gaps else None
+        )
+        rows = columns = found[0]
+        if len(flagged := np.sort(np.concatenate(found))):
             among, columns = np.nonzero(~(np.abs(array[flagged]) <= np.float64(LARGEST)))
             rows = flagged[among]
         return cls(array, rows, columns, array.reshape(-1), rows * block.shape[1] + columns)

@@ -1,8 +1,8 @@
 """Addresses: what a row's or a column's random numbers are a function of."""
 
-import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,9 +22,13 @@ class Streams(NamedTuple):
         return Streams(self.keys[inputs], self.counters[inputs], self.places[inputs])
 
 
+def _hashes(texts: Iterable[str]) -> Array:
+    digests = [blake2b(t.encode("utf-8", "surrogatepass"), digest_size=8).digest() for t in texts]
+    return np.frombuffer(b"".join(digests), "<i8").astype(np.int64)
+
+
 def _hash(text: str) -> int:
-    digest = hashlib.blake2b(text.encode("utf-8", "surrogatepass"), digest_size=8).digest()
-    return int.from_bytes(digest, "little", signed=True)
+    return int(_hashes([text])[0])
 
 
 def numbered_streams(seed: int, part: str, counters: Array) -> Streams:
@@ -34,7 +38,7 @@ def numbered_streams(seed: int, part: str, counters: Array) -> Streams:
 
 def column_streams(seed: int, part: str, names: Sequence[str]) -> Streams:
     """Columns are addressed by name, so that their order does not matter."""
-    return numbered_streams(seed, part, np.fromiter(map(_hash, names), np.int64, len(names)))
+    return numbered_streams(seed, part, _hashes(names))
 
 
 @dataclass(frozen=True)

@@ -77,10 +77,12 @@ def _iterated(
         before, captured = captured, values[-design.plan.rank :].sum()
         if captured - before < _SETTLED * captured:
             break
-        # Taking half the least energy off XXᵀ about doubles the gain of a step.
+        if values[0] < 1e-8 * values[-1]:  # Apart, the small directions survive the rounding.
+            Q, latest = Q @ vectors, (latest.T @ vectors).T
         Yt = np.empty((len(latest), len(rows)))
-        times(rows.values, shift, latest.T @ vectors, Yt, workers)
-        Yt = _centred(Yt, rows) - max(values[0] / 2, 0.0) * (Q @ vectors).T
+        times(rows.values, shift, latest.T, Yt, workers)
+        # Taking half the least energy off XXᵀ about doubles the gain of a step.
+        Yt = _centred(Yt, rows) - max(values[0] / 2, 0.0) * Q.T
         # Without older directions to keep, the step before serves better than the random start.
         kept = last if is_first else kept
         Q = orthonormalise(Yt, shift.dtype, workers)[0]

@@ -49,9 +49,10 @@ class ParquetFile(StoredFile):
 
     def outline(self) -> pa.RecordBatch:
         # Even one row costs each column's dictionary and first page, which may be the whole file.
-        schema = self.schema()
+        with self.opened() as stream:
+            schema, n_rows = (reader := _reader(stream)).schema_arrow, reader.metadata.num_rows
         deep = {field.name for field in schema if not _is_scalar(field.type)}
-        head = self.head(deep)
+        head = self.head(deep) if deep or not n_rows else pa.record_batch([pa.nulls(1)], [""])
         if not len(head):
             return pa.RecordBatch.from_pylist([], schema=schema)
         real = iter(head.columns)

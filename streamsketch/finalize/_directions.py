@@ -52,7 +52,10 @@ def top_singular(M: Array, count: int) -> tuple[Array, Array]:
     if size > max(256, 4 * block) or (size > block and width > 16 * n_rows):
         # The Gram matrix finds the subspace far sooner than an SVD, if it can resolve it.
         gram = M.T @ M if n_rows >= width else M @ M.T
-        values, vectors = scipy.linalg.eigh(gram, subset_by_index=(size - block, size - 1))
+        if size <= 256:  # SciPy's BLAS has threads of its own, which cost more to wake than this.
+            values, vectors = (found[..., -block:] for found in np.linalg.eigh(gram))
+        else:
+            values, vectors = scipy.linalg.eigh(gram, subset_by_index=(size - block, size - 1))
         if values[-count] > _GRAM_RANGE * values[-1]:
             M = np.linalg.qr(M @ vectors)[0].T @ M if n_rows >= width else vectors.T @ M
     if len(M) > 2 * width:

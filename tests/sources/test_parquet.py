@@ -148,6 +148,6 @@ def test_ten_times_the_rows_take_the_same_memory(tmp_path, rng, one_group):
         pq.write_table(rows, tmp_path / "rows.parquet", row_group_size=size, use_dictionary=False)
         command = [sys.executable, "-m", "bench.peak", tmp_path / "rows.parquet"]
         root = os.path.join(os.path.dirname(__file__), "..", "..")
-        peaks.append(int(subprocess.check_output(command, cwd=root)))
+        peaks.append(int(subprocess.check_output(command, cwd=root).split()[0]))
     # The larger file holds 290 MB more.
     assert peaks[2] - peaks[1] < 60e6
