@@ -34,7 +34,7 @@ def run(settings: Settings) -> Iterator[Report]:
         "randomized_svd": {
             f"n_iter={count}": partial(pca.randomized, centred, RANK, count) for count in (0, 2, 4)
         },
-        "Gram matrix + eigh": {"exact": partial(pca.gram_eigh, A, RANK)},
+        "Gram matrix + eigh": {f"exact (drawn at {FLOOR:g})": partial(pca.gram_eigh, A, RANK)},
     }
     contestants = [
         Contestant(f"{method}: {setting}", call, once=len(curve) == 1)
@@ -70,16 +70,16 @@ def _draw(rows: list[dict[str, str]], title: str) -> None:
         method, setting = row["method"].split(": ")
         point = float(row["seconds"]), max(float(row["excess error"]), FLOOR)
         curves.setdefault(method, []).append(point)
-        side = -1 if "adaptive" in method or "Incremental" in method else 1
+        side = -1 if method.startswith(("streamsketch", "Incremental")) else 1
         align = "left" if side > 0 else "right"
         axes.annotate(
-            setting, point, (6 * side, 4), textcoords="offset points", fontsize=8, ha=align
+            setting, point, (7 * side, -3), textcoords="offset points", fontsize=8, ha=align
         )
     for method, points in curves.items():
         axes.loglog(
             *zip(*points, strict=True), "o-" if "streamsketch" in method else "s--", label=method
         )
-    axes.margins(x=0.16, y=0.08)
+    axes.margins(x=0.2, y=0.08)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set(title=title, xlabel="seconds", ylabel="error beyond the best possible, relative")
     axes.grid(alpha=0.3)

@@ -83,7 +83,8 @@ def _sweep(
     source = tiles.packer(block.dtype, dtype), block.lines, straight, block.dtype.itemsize, n_steps
     # Lines that run along the lanes are read in longer pieces, while the sums still fit in cache.
     panel_bytes = STRIP_BYTES * max(1, factors.shape[1] + scatter.size)
-    group = max(2, min(64, 2**19 // panel_bytes)) if straight else 1
+    # Two strips at a time also halve the reads of a long dense operator.
+    group = max(2, min(64, 2**19 // panel_bytes)) if straight else 1 + rows_are_steps
     group = min(group, -(-n_lanes // strip))
 
     def run(first: int, last: int) -> None:
