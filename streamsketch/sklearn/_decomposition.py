@@ -1,0 +1,224 @@
+"""`SketchPCA` and `SketchSVD`."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy import linalg, sparse
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import check_array
+
+from streamsketch._config import whole_number
+from streamsketch._errors import SketchError
+from streamsketch._types import Array
+from streamsketch.finalize._directions import signs_for
+from streamsketch.finalize._proxy import Proxy
+from streamsketch.sklearn._base import Fitted, SketchEstimator
+
+
+class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SketchEstimator):
+    n_components: int | None
+    adaptive: bool
+
+    components_ = Fitted()
+    singular_values_ = Fitted()
+    explained_variance_ = Fitted()
+    explained_variance_ratio_ = Fitted()
+    relative_error_ = Fitted()
+    n_components_ = Fitted()
+
+    @property
+    def n_samples_seen_(self) -> int:
+        return self.sketch_.n_rows
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def _options(self, width: int) -> dict[str, Any]:
+        if self.n_components is None:
+            return {"rank": width, "exact": True}
+        if whole_number("n_components", self.n_components, 1) > width:
+            raise SketchError(
+                f"n_components={self.n_components} invalid for n_features={width}. Ask for fewer."
+            )
+        # Narrow data is held exactly at about the same cost.
+        return {"rank": self.n_components, "adaptive": bool(self.adaptive) and width > 256}
+
+    def _directions(self, proxy: Proxy, *, center: bool) -> dict[str, Any]:
+        # Weights count as repeats, as elsewhere in scikit-learn.
+        rows = max(proxy.n_rows, round(proxy.moments.weight))
+        wanted = self.n_components or min(rows, proxy.width)
+        found = proxy.directions(min(wanted, proxy.n_rows, proxy.width), center=center)
+        values, components = found.singular_values, found.components
+        real = np.count_nonzero(values > 1e-13 * values[0])
+        if real < wanted:
+            # Beyond the data's rank any directions will do; these do not depend on rounding.
+            spanned = np.hstack([components[:real].T, np.eye(proxy.width, wanted - real)])
+            rest = np.linalg.qr(spanned)[0].T[real:]
+            components = np.vstack([components[:real], rest * signs_for(rest)[:, None]])
+            values = np.pad(values[:real], (0, wanted - real))
+        return {
+            "components_": components,
+            "singular_values_": values,
+            "relative_error_": found.relative_error,
+            "n_components_": wanted,
+        }
+
+    def _scores(self, X: Any) -> Array:
+        scores = check_array(X, dtype=[np.float64, np.float32])
+        if scores.shape[1] != self.n_components_:
+            raise SketchError(
+                f"X has {scores.shape[1]} columns, for {self.n_components_} components."
+            )
+        return scores
+
+
+class SketchPCA(_Decomposition):
+    """Principal components from one pass. It takes the place of `IncrementalPCA`.
+
+    Parameters
+    ----------
+    n_components
+        By default all, which is exact and needs memory for the square of the features.
+    whiten
+        Scale the scores to unit variance.
+    copy, batch_size
+        Accepted as in `IncrementalPCA`, and without effect: `X` is never changed, and the answer
+        does not depend on batches.
+    adaptive
+        See `streamsketch.Sketch`. Data of up to 256 features is held exactly in either case.
+    random_state
+        Estimators that will merge need the same integer, or None.
+
+    Attributes
+    ----------
+    components_, explained_variance_, explained_variance_ratio_, singular_values_, mean_, var_, \
+noise_variance_, n_components_, n_samples_seen_, batch_size_, n_features_in_, feature_names_in_
+        As in `IncrementalPCA`.
+    relative_error_
+        The share of the centred data's Frobenius norm that the components miss.
+    sketch_
+        The `Sketch`, for other questions.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from streamsketch.sklearn import SketchPCA
+    >>> SketchPCA(1).fit(np.array([[0, 0], [3, 4], [6, 8]])).components_.round(6)
+    array([[0.6, 0.8]])
+    """
+
+    __module__ = "streamsketch.sklearn"
+
+    mean_ = Fitted()
+    var_ = Fitted()
+    noise_variance_ = Fitted()
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        whiten: bool = False,
+        copy: bool = True,
+        batch_size: int | None = None,
+        adaptive: bool = True,
+        random_state: Any = None,
+    ) -> None:
+        self.n_components, self.whiten = n_components, whiten
+        self.copy, self.batch_size = copy, batch_size
+        self.adaptive, self.random_state = adaptive, random_state
+
+    @property
+    def batch_size_(self) -> int:
+        return self.batch_size or 5 * self.n_features_in_
+
+    def partial_fit(  # type: ignore[override]
+        self, X: Any, y: Any = None, check_input: bool = True, *, sample_weight: Any = None
+    ) -> Self:
+        """Add rows, however few. They are checked whatever `check_input` says."""
+        return super().partial_fit(X, y, sample_weight)
+
+    def _finalize(self) -> dict[str, Any]:
+        proxy = Proxy.of(self.sketch_)
+        found, moments = self._directions(proxy, center=True), proxy.moments
+        energies, total = found["singular_values_"] ** 2, moments.squares.sum()
+        divisor, left = moments.divisor or 1.0, min(proxy.n_rows, proxy.width) - len(energies)
+        return found | {
+            "explained_variance_": energies / divisor,
+            "explained_variance_ratio_": energies / (max(total, energies.sum()) or 1.0),
+            "mean_": moments.mean,
+            "var_": moments.squares / moments.weight,
+            "noise_variance_": max(total - energies.sum(), 0) / divisor / left if left > 0 else 0.0,
+        }
+
+    def _spreads(self) -> Array | float:
+        variances = self.explained_variance_
+        return np.sqrt(np.where(variances > 0, variances, 1.0)) if self.whiten else 1.0
+
+    def transform(self, X: Any) -> Array:
+        """The scores of `X`, n × n_components."""
+        X, V = self._features(X), self.components_.T
+        if sparse.issparse(X):
+            return (X @ V - self.mean_ @ V) / self._spreads()
+        blocks = np.array_split(X, 1 + X.size // 2**22)
+        return np.vstack([(block - self.mean_) @ V for block in blocks]) / self._spreads()
+
+    def inverse_transform(self, X: Any) -> Array:
+        """The rows that these scores stand for."""
+        return (self._scores(X) * self._spreads()) @ self.components_ + self.mean_
+
+    def get_covariance(self) -> Array:
+        """The covariance under the model of the components plus uniform noise."""
+        excess = np.maximum(self.explained_variance_ - self.noise_variance_, 0)
+        noise = self.noise_variance_ * np.eye(self.n_features_in_)
+        return (self.components_.T * excess) @ self.components_ + noise
+
+    def get_precision(self) -> Array:
+        """The inverse of `get_covariance`."""
+        return linalg.pinvh(self.get_covariance())
+
+
+class SketchSVD(_Decomposition):
+    """A truncated SVD from one pass, with the attributes of `TruncatedSVD`. X is not centred.
+
+    Parameters
+    ----------
+    n_components
+        How many singular vectors to find.
+    adaptive, random_state
+        As in `SketchPCA`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from streamsketch.sklearn import SketchSVD
+    >>> SketchSVD(2).fit(np.diag([3, 2, 1])).singular_values_.round(6)
+    array([3., 2.])
+    """
+
+    __module__ = "streamsketch.sklearn"
+
+    def __init__(
+        self, n_components: int = 2, *, adaptive: bool = True, random_state: Any = None
+    ) -> None:
+        self.n_components, self.adaptive, self.random_state = n_components, adaptive, random_state
+
+    def _finalize(self) -> dict[str, Any]:
+        proxy = Proxy.of(self.sketch_)
+        found, moments = self._directions(proxy, center=False), proxy.moments
+        means = found["components_"] @ moments.mean
+        variances = np.maximum(found["singular_values_"] ** 2 / moments.weight - means**2, 0)
+        if not proxy.embedding_size:  # Then the centred rows give it without cancellation.
+            scores = proxy.known(center=True) @ found["components_"].T
+            variances = np.sum(scores**2, axis=0) / moments.weight
+        total = moments.squares.sum() / moments.weight
+        ratios = variances / (total or 1.0)
+        return found | {"explained_variance_": variances, "explained_variance_ratio_": ratios}
+
+    def transform(self, X: Any) -> Array:
+        """X·V, n × n_components."""
+        return self._features(X) @ self.components_.T
+
+    def inverse_transform(self, X: Any) -> Array:
+        """The rows that these scores stand for."""
+        return self._scores(X) @ self.components_

@@ -1,0 +1,112 @@
+"""`SketchRegressor`."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import validate_data
+
+from streamsketch import finalize
+from streamsketch._errors import DataError
+from streamsketch._types import Array
+from streamsketch.sklearn._base import ACCEPTED, Fitted, SketchEstimator
+
+# Up to here the exact factor is no larger than a sketch that could take its place.
+_EXACT_FEATURES = 2048
+
+
+class SketchRegressor(MultiOutputMixin, RegressorMixin, SketchEstimator):
+    """Least squares or ridge regression from one pass, with standard errors.
+
+    Parameters
+    ----------
+    alpha
+        The ridge penalty, as in `Ridge`.
+    fit_intercept
+        Whether to fit a constant, which is not penalised.
+    exact
+        Hold the exact factor, in memory for the square of the features. By default, yes up to
+        2,048 features.
+    embedding_size
+        Where not exact: more rows give a better fit. It must be at least 1.5 times the features.
+    random_state
+        Estimators that will merge need the same integer, or None.
+
+    Attributes
+    ----------
+    coef_, intercept_, rank_
+        As in `LinearRegression`.
+    result_
+        The `finalize.Regression`, with `stderr`, `pvalues`, `exact` and `summary()`.
+    sketch_
+        The `Sketch` of the features and then the targets.
+
+    Examples
+    --------
+    >>> from streamsketch.sklearn import SketchRegressor
+    >>> SketchRegressor().fit([[0], [1], [2]], [1, 3, 5]).predict([[10]]).round(6)
+    array([21.])
+    """
+
+    __module__ = "streamsketch.sklearn"
+
+    coef_ = Fitted()
+    intercept_ = Fitted()
+    rank_ = Fitted()
+    result_ = Fitted()
+
+    def __init__(
+        self,
+        alpha: float = 0.0,
+        *,
+        fit_intercept: bool = True,
+        exact: bool | None = None,
+        embedding_size: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.alpha, self.fit_intercept = alpha, fit_intercept
+        self.exact, self.embedding_size, self.random_state = exact, embedding_size, random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:  # type: ignore[override]
+        """Forget earlier rows, and learn from these. `y` has one column or several."""
+        return super().fit(X, y, sample_weight)
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:  # type: ignore[override]
+        """Add rows, however few. The fitted attributes are worked out when next read."""
+        return super().partial_fit(X, y, sample_weight)
+
+    def _validated(self, X: Any, y: Any, *, reset: bool) -> tuple[Any, Array | None]:
+        X, y = validate_data(self, X, y, reset=reset, multi_output=True, y_numeric=True, **ACCEPTED)
+        y = y.toarray() if hasattr(y, "toarray") else y
+        if reset:
+            self._n_targets = y.shape[1:]
+        elif y[0].size != np.prod(self._n_targets):
+            raise DataError(f"y has {y[0].size} columns, unlike the earlier batches.")
+        return X, y.reshape(len(y), -1).astype(np.float64)
+
+    def _options(self, width: int) -> dict[str, Any]:
+        exact = self.exact
+        if exact is None and self.embedding_size is None and width <= _EXACT_FEATURES:
+            exact = True
+        return {"exact": exact, "adaptive": False, "embedding_size": self.embedding_size}
+
+    def _finalize(self) -> dict[str, Any]:
+        width = self.n_features_in_
+        target = list(range(width, len(self.sketch_.columns))) if self._n_targets else width
+        fit = finalize.regression(
+            self.sketch_, target, intercept=self.fit_intercept, ridge=self.alpha
+        )
+        names = tuple(getattr(self, "feature_names_in_", fit.features))
+        targets = tuple(f"y{i}" for i in range(*self._n_targets)) if self._n_targets else "y"
+        result = replace(fit, features=names, target=targets)
+        return {
+            "coef_": fit.coef,
+            "intercept_": fit.intercept,
+            "rank_": fit.rank,
+            "result_": result,
+        }
+
+    def predict(self, X: Any) -> Array:
+        """The fitted values of `X`."""
+        return self._features(X) @ self.coef_.T + self.intercept_

@@ -1,0 +1,126 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.sparse import csr_array
+from sklearn.base import clone
+from sklearn.decomposition import IncrementalPCA, TruncatedSVD
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import streamsketch as ss
+from streamsketch.sklearn import ColumnSelector, SketchPCA, SketchRegressor, SketchSVD
+from tests.regimes import signal
+
+RNG = np.random.default_rng(0)
+X, WIDE = signal(RNG, (400, 12)), signal(RNG, (5000, 300))
+Y = X @ RNG.standard_normal((12, 2)) + RNG.standard_normal((400, 2))
+ESTIMATORS = [SketchPCA(), SketchPCA(2), SketchSVD(), SketchRegressor(), ColumnSelector()]
+RANDOM = [
+    (SketchPCA(4), "components_"),
+    (SketchPCA(4, adaptive=False), "components_"),
+    (SketchSVD(4), "components_"),
+    (SketchRegressor(exact=False), "coef_"),
+    (ColumnSelector(4), "relative_error_"),
+]
+
+
+@pytest.mark.filterwarnings("ignore::streamsketch.SketchWarning")
+@parametrize_with_checks(ESTIMATORS)
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(
+    "arguments", [{}, {"n_components": 4}, {"n_components": 3, "whiten": True}]
+)
+def test_it_stands_in_for_incremental_pca(arguments):
+    # In one batch IncrementalPCA is exact.
+    ours, theirs = (
+        kind(**arguments, batch_size=400, copy=True) for kind in (SketchPCA, IncrementalPCA)
+    )
+    ours.fit(X), theirs.fit(X)
+    for name in (name for name in vars(theirs) if name.endswith("_")):
+        assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-9, err_msg=name)
+    assert_allclose(ours.transform(csr_array(X)), theirs.transform(X), atol=1e-9)
+    scores = ours.transform(X)
+    assert_allclose(ours.inverse_transform(scores), theirs.inverse_transform(scores), atol=1e-9)
+    if not ours.whiten:
+        assert_allclose(ours.get_covariance(), theirs.get_covariance(), atol=1e-9)
+        assert_allclose(ours.get_precision(), theirs.get_precision(), atol=1e-9)
+
+
+def test_svd_has_truncated_svds_attributes():
+    ours, theirs = SketchSVD(3).fit(csr_array(X)), TruncatedSVD(3, algorithm="arpack").fit(X)
+    for name in (name for name in vars(theirs) if name.endswith("_")):
+        assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("y", [Y, Y[:, 0]])
+@pytest.mark.parametrize("form", [np.asarray, csr_array])
+def test_weighted_ridge_in_batches_equals_scikit_learns(y, form):
+    weights, ours = RNG.random(400), SketchRegressor(3.0)
+    for rows in np.array_split(np.arange(400), 90):
+        ours.partial_fit(form(X[rows]), y[rows], weights[rows])
+    theirs = Ridge(3.0).fit(X, y, weights)
+    assert_allclose(ours.coef_, theirs.coef_)
+    assert_allclose(ours.predict(form(X)), theirs.predict(X))
+
+
+def test_partial_fit_finalizes_only_when_asked(monkeypatch):
+    calls, finalize = [], SketchPCA._finalize
+    monkeypatch.setattr(SketchPCA, "_finalize", lambda self: calls.append(1) or finalize(self))
+    model = SketchPCA(3)
+    for row in X:
+        model.partial_fit(row[None])
+    assert (calls, model.n_samples_seen_) == ([], 400)
+    assert_allclose(model.transform(X), SketchPCA(3).fit_transform(X), atol=1e-9)
+    assert len(calls) == 2
+    assert model.partial_fit(X + 2).mean_ == pytest.approx(X.mean(axis=0) + 1)
+
+
+def test_wide_data_is_adaptive_by_default():
+    assert all(
+        kind(4).fit(WIDE).sketch_.info()["options"]["adaptive"] for kind in (SketchPCA, SketchSVD)
+    )
+
+
+@pytest.mark.parametrize(("estimator", "name"), RANDOM)
+def test_a_random_state_repeats_and_workers_with_one_merge(estimator, name):
+    y = WIDE[:, 0] + WIDE[:, 1]
+
+    def fitted(rows, state=7):
+        return (
+            clone(estimator).set_params(random_state=state).fit(WIDE[rows], (y + np.sin(y))[rows])
+        )
+
+    whole, again, other = (getattr(fitted(slice(None), state), name) for state in (7, 7, 8))
+    assert np.array_equal(whole, again) and not np.array_equal(whole, other)
+    merged = clone(estimator).merge(fitted(slice(2500)))
+    merged.merge(pickle.loads(pickle.dumps(fitted(slice(2500, None)))))
+    assert merged.sketch_.n_rows == 5000
+    assert_allclose(getattr(merged, name), whole, atol=0.07)
+
+
+def test_estimators_that_differ_do_not_merge():
+    frame = pd.DataFrame(X[:, :2], columns=["a", "b"])
+    model = SketchPCA().fit(frame)
+    for other in (SketchSVD().fit(frame), SketchPCA().fit(frame[["b", "a"]]), model):
+        with pytest.raises(ss.MergeError):
+            model.merge(other)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_names_go_through_a_pipeline_and_a_search(library):
+    frame = pd.DataFrame(X, columns=list("abcdefghijkl"))
+    pipeline = make_pipeline(ColumnSelector(12), SketchPCA(), SketchRegressor())
+    pipeline.set_output(transform=library)
+    search = GridSearchCV(pipeline, {"sketchpca__n_components": [1, 12]}, cv=3).fit(frame, Y[:, 0])
+    best = search.best_estimator_
+    assert search.best_params_ == {"sketchpca__n_components": 12} and search.best_score_ > 0.99
+    assert list(best[:1].transform(frame).columns) == list(frame.columns)
+    assert "sketchpca11" in best[-1].result_.summary()
