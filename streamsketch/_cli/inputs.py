@@ -96,26 +96,6 @@ def load_saved(inputs: list[str]) -> "ss.Sketch | ss.Window":
     return (ss.Window if isinstance(held, WindowState) else ss.Sketch)._of(held)
 
 
-def check_output(path: str, option: str = "--output") -> None:
-    """Refuse a bad destination before the pass over the data, and never replace a data file."""
-    from streamsketch._storage import is_sketch_file
-
-    folder = os.path.dirname(path) or "."
-    if not path or os.path.isdir(path):
-        raise ss.SketchError(f"{option} takes the name of a file, and {path!r} is not one.")
-    if not os.path.isdir(folder):
-        raise ss.SketchError(f"Cannot write {path}: there is no folder {folder}.")
-    if not os.access(folder, os.W_OK):
-        raise ss.SketchError(f"Cannot write {path}: the folder {folder} is read-only.")
-    if not os.path.exists(path):
-        return
-    # An empty file is what `mktemp` leaves.
-    if not os.path.isfile(path) or (os.path.getsize(path) and not is_sketch_file(path)):
-        raise ss.SketchError(
-            f"{path} exists and is not a sketch, so it was left alone. Choose another {option}."
-        )
-
-
 def _holds_data(folder: str) -> bool:
     from streamsketch._sources.stores import locate
     from streamsketch._sources.walk import expand

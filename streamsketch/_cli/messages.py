@@ -13,7 +13,7 @@ import typer
 
 from streamsketch._cli.file_options import CSV_OPTIONS
 from streamsketch._cli.options import SKETCH_OPTIONS, flag
-from streamsketch._cli.output import printable
+from streamsketch._display import printable
 from streamsketch._errors import SketchError, SketchWarning
 
 _OWN = ("features", "ridge", "scale", "center", "tol", "method", "format", "window", "step")

@@ -1,7 +1,6 @@
 """Tables and JSON on standard output."""
 
 import json
-import math
 import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -11,23 +10,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from streamsketch._display import printable
+
 if TYPE_CHECKING:
     from streamsketch import Sketch, Window
 
 _UNLIMITED_WIDTH = 10_000
-
-
-def printable(text: str) -> str:
-    """Spell out control characters: names come from files, and must not drive the terminal."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
-
-
-def number(value: float | None) -> str:
-    if value is None or math.isnan(value):
-        return "-"
-    if abs(value) < 1e15 and (value == int(value) or abs(value) >= 1e5):
-        return f"{value:,.0f}"
-    return f"{value:,.6g}"
 
 
 def counted(count: int, noun: str) -> str:

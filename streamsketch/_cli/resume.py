@@ -12,9 +12,11 @@ import typer
 
 import streamsketch as ss
 from streamsketch import _storage
-from streamsketch._cli.inputs import Sources, check_output
+from streamsketch._cli.destinations import check_output
+from streamsketch._cli.inputs import Sources
 from streamsketch._cli.options import Reading
-from streamsketch._cli.output import counted, printable
+from streamsketch._cli.output import counted
+from streamsketch._display import printable
 from streamsketch._feed import feed_files, ledger_name
 from streamsketch._sources import File, find_files
 from streamsketch._state import State

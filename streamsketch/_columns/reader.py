@@ -49,7 +49,7 @@ class RowReader:
         indices: Sequence[int] | None = None,
         means: Array | None = None,
     ) -> None:
-        self._layout, self._missing = layout, missing
+        self.layout, self._missing = layout, missing
         self._indices = None if indices is None else np.array(indices, np.int64)
         needed = layout if indices is None else layout.covering(indices)
         self._names = layout.columns if indices is None else [layout.columns[i] for i in indices]
@@ -110,7 +110,7 @@ class RowReader:
                 seen += len(batch)
 
     def _read(self, batch: Batch, where: str, first_row: int) -> Block:
-        layout = self._layout
+        layout = self.layout
         if isinstance(batch, Matrix) and batch.names is None:
             # An array has no names to go by, so its width says which columns it holds.
             width = batch.values.shape[1]

@@ -8,7 +8,8 @@ import hashlib
 import json
 import os
 import secrets
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -136,6 +137,12 @@ def table_of(array: Array) -> pa.Table:
 def write_atomically(
     path: str | os.PathLike[str], contents: bytes | memoryview, temporary: str | None = None
 ) -> None:
+    with replacing(path, temporary) as file:
+        file.write(contents)
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str], temporary: str | None = None) -> Iterator[BinaryIO]:
     """Write under a temporary name, sync, and rename: a reader sees the old file or the new."""
     target = os.path.realpath(path)
     folder = os.path.dirname(target)
@@ -146,7 +153,7 @@ def write_atomically(
         with open(temporary, "xb") as file:
             with contextlib.suppress(OSError):  # Keep the permissions of a file that is replaced.
                 os.chmod(temporary, os.stat(target).st_mode)
-            file.write(contents)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, target)

@@ -8,7 +8,8 @@ import typer
 from rich.filesize import decimal
 
 import streamsketch as ss
-from streamsketch._cli.inputs import Sources, check_output, load_saved
+from streamsketch._cli.destinations import check_output
+from streamsketch._cli.inputs import Sources, load_saved
 from streamsketch._cli.options import AsJson, Inputs, Reading, reads_data
 from streamsketch._cli.output import print_json, print_lines, print_table, shape
 

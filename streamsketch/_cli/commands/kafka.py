@@ -9,7 +9,7 @@ import typer
 import streamsketch as ss
 from streamsketch._cli.client_config import read_settings, split_registry
 from streamsketch._cli.commands.files import described, facts_of
-from streamsketch._cli.inputs import check_output
+from streamsketch._cli.destinations import check_output
 from streamsketch._cli.options import AsJson, Reading, reads_data
 from streamsketch._cli.output import counted, print_json, print_lines
 

@@ -7,15 +7,9 @@ import typer
 import streamsketch as ss
 from streamsketch._cli.inputs import Sources, sketch_of
 from streamsketch._cli.options import AsJson, Inputs, Reading, reads_data
-from streamsketch._cli.output import (
-    counted,
-    number,
-    print_heading,
-    print_json,
-    print_lines,
-    print_table,
-)
+from streamsketch._cli.output import counted, print_heading, print_json, print_lines, print_table
 from streamsketch._config import Options
+from streamsketch._display import number
 
 if TYPE_CHECKING:
     from streamsketch._cli.top_rows import TopRows

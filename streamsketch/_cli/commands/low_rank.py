@@ -9,13 +9,13 @@ import streamsketch as ss
 from streamsketch._cli.inputs import sketch_of
 from streamsketch._cli.options import AsJson, Center, Inputs, Rank, Reading, reads_data
 from streamsketch._cli.output import (
-    number,
     print_error,
     print_heading,
     print_json,
     print_lines,
     print_table,
 )
+from streamsketch._display import number
 
 if TYPE_CHECKING:
     import numpy as np

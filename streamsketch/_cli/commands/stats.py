@@ -3,7 +3,8 @@
 import streamsketch as ss
 from streamsketch._cli.inputs import sketch_of
 from streamsketch._cli.options import AsJson, Inputs, Reading, reads_data
-from streamsketch._cli.output import number, print_heading, print_json, print_table
+from streamsketch._cli.output import print_heading, print_json, print_table
+from streamsketch._display import number
 
 
 @reads_data

@@ -1,0 +1,78 @@
+"""Streaming files through a result, into one Parquet file."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from streamsketch._columns.batches import Matrix
+from streamsketch._columns.layout import array_names
+from streamsketch._columns.reader import Located, located_batches
+from streamsketch._errors import DataError, listing, suggestion
+from streamsketch._progress import progress_bar
+from streamsketch._storage.container import replacing
+
+
+def write_transformed(
+    result: Any,
+    function: Callable[[Any], Any],
+    names: list[str],
+    inputs: list[str],
+    keep: list[str],
+    output: str,
+    progress: bool,
+) -> tuple[int, int]:
+    """The rows written, and those of them that are null. A failure leaves no partial file."""
+    keep = list(dict.fromkeys(keep))
+    if clashing := [name for name in keep if name in names]:
+        raise DataError(f"{listing(clashing)} would be written twice. Leave it out of --keep.")
+    n_rows = n_null = 0
+    with replacing(output) as file, contextlib.ExitStack() as stack:
+        advance, writer = stack.enter_context(progress_bar(progress, None)), None
+        for located in _batches(result, inputs, keep):
+            values = function(located).reshape(len(located.batch), -1)
+            nulls = np.isnan(values).any(axis=1)
+            columns = [pa.array(np.ascontiguousarray(column), mask=nulls) for column in values.T]
+            table = pa.table([*(_kept(located, name) for name in keep), *columns], keep + names)
+            writer = writer or stack.enter_context(pq.ParquetWriter(file, table.schema))
+            writer.write_table(_as(table, writer.schema, located.where))
+            n_rows, n_null = n_rows + len(table), n_null + int(nulls.sum())
+            advance(len(table), 0)
+        if writer is None:
+            raise DataError("The inputs have no rows. Name one that has some.")
+    return n_rows, n_null
+
+
+def _batches(result: Any, inputs: list[str], keep: list[str]) -> Iterator[Located]:
+    layout = result._reader.layout
+    return located_batches(inputs, [*layout.needed, *keep], layout.width)
+
+
+def _kept(located: Located, name: str) -> Any:
+    batch = located.batch
+    if isinstance(batch, Matrix):
+        names = list(batch.names or array_names(batch.values.shape[1]))
+    else:
+        names = batch.schema.names
+    if name not in names:
+        from streamsketch._sources import find_files
+
+        with contextlib.suppress(DataError, AttributeError):
+            names = find_files(located.where)[0].schema().names
+        raise DataError(
+            f"{located.where} has no column {name!r}, named in --keep. {suggestion(name, names)}"
+        )
+    return batch.column(names.index(name))
+
+
+def _as(table: pa.Table, schema: pa.Schema, where: str) -> pa.Table:
+    try:
+        return table.cast(schema)
+    except pa.ArrowException as error:
+        raise DataError(
+            f"A column in --keep has another type in {where} than in the first rows ({error}). "
+            "Give it one type, or transform the files one by one."
+        ) from None
