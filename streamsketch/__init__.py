@@ -62,7 +62,7 @@ _HOMES = {
 if not _TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("engines", "finalize", "kafka"):
+        if name in ("engines", "finalize", "kafka", "plot", "sklearn"):
             return _import_module(f"streamsketch.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'streamsketch' has no attribute {name!r}")

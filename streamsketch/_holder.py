@@ -4,11 +4,13 @@ import os
 import secrets
 import threading
 import weakref
+from dataclasses import fields
 from typing import Any, Self
 
 from streamsketch import _storage
 from streamsketch._config import whole_number
-from streamsketch._errors import FormatError, SketchError
+from streamsketch._display import table
+from streamsketch._errors import FormatError, SketchError, listing
 from streamsketch._window_state import Held
 
 
@@ -93,6 +95,17 @@ class Holder:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file. If that fails, any earlier file at `path` is left whole."""
         _storage.write_atomically(path, _storage.encode(self._snapshot()))
+
+    def _repr_html_(self) -> str:
+        options = self._state.options
+        given = {f.name: v for f in fields(options) if (v := getattr(options, f.name)) != f.default}
+        rows = {
+            "dropped rows": f"{self.n_dropped:,}",
+            "replayed rows": f"{self.n_replayed:,}",
+            "columns": listing(self.columns),
+            "ignored columns": listing(self.ignored_columns) or "none",
+        } | {name: repr(value) for name, value in given.items()}
+        return table(["field", "value"], rows.items(), repr(self).strip("<>"))
 
     def __copy__(self) -> Self:
         return self.copy()

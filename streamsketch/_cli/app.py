@@ -14,12 +14,14 @@ from streamsketch._cli.commands import (
     low_rank,
     precompile,
     regress,
+    report,
     stats,
+    transform,
 )
 from streamsketch._cli.file_options import reads_csv
 
 app = typer.Typer(
-    add_completion=False,
+    add_completion=True,
     pretty_exceptions_enable=False,
     rich_markup_mode="rich",
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -92,5 +94,12 @@ _add(
     leverage.leverage,
     "leverage events/ --top 20 --exclude id",
     "leverage events.sketch today.parquet --top 5 --rank 10",
+)
+_add(_QUESTIONS, report.report, "report events/ -o report.html --scale")
+_add(
+    _QUESTIONS,
+    transform.transform,
+    "transform events.sketch today.parquet -o scores.parquet --keep id --rank 5",
+    "transform events.sketch today.parquet -o prices.parquet --keep id --target price",
 )
 _add("Set-up", precompile.precompile, "precompile", "precompile float32 int16")

@@ -10,6 +10,7 @@ from streamsketch._errors import SketchError, collected_warnings, listing
 from streamsketch._sketch import Sketch
 
 _SHOWN_COLUMNS, _SHOWN_COMPONENTS, _SHOWN_LOADINGS = 30, 6, 8
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _STYLE = """
 :root { color-scheme: light dark }
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em }
@@ -39,7 +40,7 @@ def page(sketch: Sketch, title: str, *, rank: int | None, scale: bool, warnings:
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f"<title>streamsketch report</title><style>{_STYLE}</style></head><body>\n"
         f"<h1>{text(title)}</h1>"
         f"<p>{sketch.n_rows:,} rows × {len(sketch.columns):,} columns. The statistics are exact; "

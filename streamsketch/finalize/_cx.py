@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import pyarrow as pa
 
 from streamsketch._config import one_of, whole_number
 from streamsketch._errors import SketchError
@@ -16,7 +17,7 @@ from streamsketch.finalize._greedy import greedy_columns
 from streamsketch.finalize._least_squares import Design
 from streamsketch.finalize._leverage import real_directions
 from streamsketch.finalize._proxy import Proxy
-from streamsketch.finalize._result import Result
+from streamsketch.finalize._result import Tabular, vectors
 
 if TYPE_CHECKING:
     from streamsketch._columns.reader import RowReader
@@ -26,7 +27,7 @@ _TICKETS = 2**30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CX(Result):
+class CX(Tabular):
     """A ≈ C @ X, where C is `count` of A's columns. If centred, A ≈ C @ X + mean.
 
     Attributes
@@ -51,6 +52,10 @@ class CX(Result):
     relative_error: float
     exact: bool
     _reader: "RowReader"
+
+    def to_arrow(self) -> pa.Table:
+        """A row a chosen column: its name, its `index`, and its row of X as `weights`."""
+        return pa.table({"column": self.columns, "index": self.indices, "weights": vectors(self.X)})
 
     def transform(self, data: Any) -> Array:
         """C for the rows of `data`, shape (n, count): the chosen columns, less any mean."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pyarrow as pa
 from scipy import linalg
 
 from streamsketch._config import whole_number
@@ -14,7 +15,7 @@ from streamsketch.finalize._columns import squares
 from streamsketch.finalize._diagonal import unexplained
 from streamsketch.finalize._least_squares import Design
 from streamsketch.finalize._proxy import Proxy
-from streamsketch.finalize._result import Result
+from streamsketch.finalize._result import Tabular
 
 if TYPE_CHECKING:
     from streamsketch._columns.reader import RowReader
@@ -26,7 +27,7 @@ _LEAST_SAVING = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Leverage(Result):
+class Leverage(Tabular):
     """Leverage scores of the uncentred data. Those of its rows add up to `rank`.
 
     Attributes
@@ -47,8 +48,13 @@ class Leverage(Result):
     rank: int
     score_error: float
     exact: bool
+    _columns: tuple[str, ...]
     _whitener: Array
     _reader: "RowReader"
+
+    def to_arrow(self) -> pa.Table:
+        """A row a column: its name and its `score`."""
+        return pa.table({"column": self._columns, "score": self.column_scores})
 
     def score(self, data: Any) -> Array:
         """aᵀ(AᵀA)⁺a for each row a of `data`, shape (n,).
@@ -98,6 +104,7 @@ def leverage(
         rank=dimensions,
         score_error=error,
         exact=proxy.exact and not projects,
+        _columns=proxy.columns,
         _whitener=whitener,
         _reader=proxy.reader(),
     )

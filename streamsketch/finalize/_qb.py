@@ -15,12 +15,12 @@ from streamsketch._sketch import Sketch
 from streamsketch._types import Array
 from streamsketch.finalize._directions import missed_energy, signs_for, squared_norms, top_singular
 from streamsketch.finalize._proxy import Proxy
-from streamsketch.finalize._result import Result
+from streamsketch.finalize._result import Tabular, vectors
 from streamsketch.finalize._spectral import spectral_bound
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class QB(Result):
+class QB(Tabular):
     """A − mean ≈ Q·B, where `mean` is zero unless centring was asked for.
 
     Attributes
@@ -77,6 +77,11 @@ class QB(Result):
         if not n_rows:
             raise DataError("There are no rows to certify. A reader can be read only once.")
         return float(10 * np.sqrt(2 / np.pi * squares.max()))
+
+    def to_arrow(self) -> pa.Table:
+        """A row for each row of B: its number from 1, its `norm`, and the `vector` itself."""
+        numbers, norms = np.arange(1, self.rank + 1), np.linalg.norm(self.B, axis=1)
+        return pa.table({"component": numbers, "norm": norms, "vector": vectors(self.B)})
 
     def _q_rows(self, rows: Array) -> Array:
         return (rows - self._origin) @ self._map + self._intercept

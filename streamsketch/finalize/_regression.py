@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import pyarrow as pa
 
 from streamsketch._columns.categories import Categories
 from streamsketch._columns.vectors import Vector
@@ -14,7 +15,7 @@ from streamsketch._errors import SketchError, listing, warn
 from streamsketch._types import Array
 from streamsketch.finalize._columns import Keys
 from streamsketch.finalize._proxy import Proxy
-from streamsketch.finalize._result import Result
+from streamsketch.finalize._result import Tabular
 from streamsketch.finalize._sampled_fit import solve_on_sample
 from streamsketch.finalize._solution import Solution, solve_on_sketch
 from streamsketch.finalize._summary import summarize
@@ -28,7 +29,7 @@ PerTarget = Any
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Regression(Result):
+class Regression(Tabular):
     """A fitted linear model of p features. A list of t targets adds a first axis of length t.
 
     Attributes
@@ -72,12 +73,32 @@ class Regression(Result):
     _has_intercept: bool
     _sigma: Array
     _dof: float
+    _test_dof: float
     _reader: "RowReader"
 
     def predict(self, data: Any) -> Array:
         """The fitted value for each row of `data`: shape (n,), or (n, t) for a list of targets."""
         width = None if self.coef.ndim == 1 else len(self.coef)
         return self._reader.apply(data, lambda rows: rows @ self.coef.T + self.intercept, width)
+
+    def to_arrow(self) -> pa.Table:
+        """A row for each target and term, the intercept first: `coef`, `stderr` and `pvalue`."""
+        targets = (self.target,) if isinstance(self.target, str) else self.target
+        terms = ("(Intercept)", *self.features)[not self._has_intercept :]
+        pairs = {
+            "coef": (self.intercept, self.coef),
+            "stderr": (self.intercept_stderr, self.stderr),
+            "pvalue": (self.intercept_pvalue, self.pvalues),
+        }
+        columns: dict[str, Any] = {
+            "target": np.repeat(targets, len(terms)),
+            "term": terms * len(targets),
+        }
+        for name, (constant, rest) in pairs.items():
+            columns[name] = np.column_stack([constant, np.atleast_2d(rest)])[
+                :, -len(terms) :
+            ].ravel()
+        return pa.table(columns)
 
     def summary(self) -> str:
         """A table of the coefficients and the fit, in the manner of R's `summary(lm(...))`."""
@@ -177,6 +198,7 @@ def regression(
         _has_intercept=intercept,
         _sigma=errors.sigma,
         _dof=errors.dof,
+        _test_dof=errors.test_dof,
         _reader=proxy.reader(used),
     )
 

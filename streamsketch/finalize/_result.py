@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-_ITEMS_SHOWN = 4
+from streamsketch._display import table
+from streamsketch._types import Array
+
+_ITEMS_SHOWN, _ROWS_SHOWN = 4, 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,9 +29,33 @@ class Result:
         shown = (f"{name}={_brief(value)}" for name, value in self._public().items())
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    def _repr_html_(self) -> str:
+        fields = ([name, _brief(value)] for name, value in self._public().items())
+        page = table(["field", "value"], fields, type(self).__name__)
+        if isinstance(self, Tabular):
+            whole = self.to_arrow()
+            flat = [field.name for field in whole.schema if not pa.types.is_nested(field.type)]
+            rows = zip(*whole[:_ROWS_SHOWN].select(flat).to_pydict().values(), strict=True)
+            caption = f"The first {_ROWS_SHOWN} of {len(whole):,}" * (len(whole) > _ROWS_SHOWN)
+            page += table(flat, rows, caption)
+        return page
+
     def _public(self) -> dict[str, Any]:
         names = (field.name for field in fields(self))
         return {name: getattr(self, name) for name in names if not name.startswith("_")}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tabular(Result):
+    """A result that is also a table."""
+
+    def to_arrow(self) -> pa.Table:
+        raise NotImplementedError
+
+
+def vectors(matrix: Array) -> pa.Array:
+    """A column that holds a row of `matrix` in each cell."""
+    return pa.FixedSizeListArray.from_arrays(pa.array(matrix.ravel()), matrix.shape[1])
 
 
 def plain(value: Any) -> Any:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from streamsketch._columns.reader import RowReader
 from streamsketch._errors import DataError, SketchError
@@ -11,11 +12,11 @@ from streamsketch._sketch import Sketch
 from streamsketch._types import Array
 from streamsketch.finalize._directions import Directions
 from streamsketch.finalize._proxy import Proxy
-from streamsketch.finalize._result import Result
+from streamsketch.finalize._result import Tabular, vectors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SVD(Result):
+class SVD(Tabular):
     """The leading right singular vectors V of A.
 
     Attributes
@@ -39,6 +40,7 @@ class SVD(Result):
     singular_values: Array
     singular_value_errors: Array
     components: Array
+    _errors_are_bounds: bool
     _reader: RowReader
 
     def transform(self, data: Any) -> Array:
@@ -51,6 +53,14 @@ class SVD(Result):
         if scores.ndim not in (1, 2) or scores.shape[-1] != self.rank:
             raise DataError(f"Scores need {self.rank} columns, but have shape {scores.shape}.")
         return self._rows(scores)
+
+    def to_arrow(self) -> pa.Table:
+        """A row a component: its number from 1, its figures, and its `vector` over `columns`."""
+        numbers = {"component": np.arange(1, self.rank + 1)}
+        return pa.table(numbers | self._figures() | {"vector": vectors(self.components)})
+
+    def _figures(self) -> dict[str, Array]:
+        return {"singular_value": self.singular_values, "error": self.singular_value_errors}
 
     def _scores(self, rows: Array) -> Array:
         return rows @ self.components.T
@@ -71,6 +81,10 @@ class PCA(SVD):
     mean: Array
     scale: Array
     whiten: bool
+
+    def _figures(self) -> dict[str, Array]:
+        names = "explained_variance", "explained_variance_ratio"
+        return super()._figures() | {name: getattr(self, name) for name in names}
 
     def _spreads(self) -> Array | float:
         if not self.whiten:
@@ -95,6 +109,7 @@ def _svd_fields(proxy: Proxy, found: Directions) -> dict[str, Any]:
         "singular_values": found.singular_values,
         "singular_value_errors": found.singular_value_errors,
         "components": found.components,
+        "_errors_are_bounds": not proxy.embedding_size,
         "_reader": proxy.reader(),
     }
 

@@ -64,7 +64,7 @@ class SketchEstimator(BaseEstimator):
             learnt = {
                 k: v for k, v in vars(other).items() if k.endswith("_") or k.startswith("_n_")
             }
-            vars(self).update(learnt, sketch_=other.sketch_.copy())
+            self.__dict__.update(learnt, sketch_=other.sketch_.copy())
         else:
             ours, theirs = (list(getattr(e, "feature_names_in_", ())) for e in (self, other))
             if ours != theirs or self.n_features_in_ != other.n_features_in_:

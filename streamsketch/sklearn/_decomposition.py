@@ -50,7 +50,7 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SketchEs
         wanted = self.n_components or min(rows, proxy.width)
         found = proxy.directions(min(wanted, proxy.n_rows, proxy.width), center=center)
         values, components = found.singular_values, found.components
-        real = np.count_nonzero(values > 1e-13 * values[0])
+        real = int(np.count_nonzero(values > 1e-13 * values[0]))
         if real < wanted:
             # Beyond the data's rank any directions will do; these do not depend on rounding.
             spanned = np.hstack([components[:real].T, np.eye(proxy.width, wanted - real)])

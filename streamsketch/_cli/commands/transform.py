@@ -81,7 +81,9 @@ def _answer(
     if to == "regression":
         if "target" not in options:
             raise ss.SketchError("A regression needs --target, the column to predict.")
-        named = {key: split_names(options[key]) for key in ("target", "features") if key in options}
+        named: dict[str, Any] = {
+            key: split_names(options[key]) for key in ("target", "features") if key in options
+        }
         fit = ss.finalize.regression(sketch, **options | named)
         return fit, fit.predict, [f"predicted_{name}" for name in fit.target]
     result = getattr(ss.finalize, to)(sketch, **options)
