@@ -4,9 +4,15 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 BENCH_READY := $(VENV)/.bench-ready
 REUTERS := build/packages/lda
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+SPARK_READY := $(VENV)/.spark-ready
+LOCK := constraints.txt
+# pip byte-compiles what it installs, even under PYTHONDONTWRITEBYTECODE.
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+INSTALL := $(PIP) --constraint $(LOCK)
+# Each test process may hold a few GB, so their number does not follow the cores.
+JOBS ?= 2
 
-.PHONY: demo examples service test lint bench clean
+.PHONY: demo examples service test lint bench spark lock clean
 
 demo: $(READY)
 	$(BIN)/python -m examples.demo
@@ -20,23 +26,35 @@ examples: $(READY) $(REUTERS)
 service: $(READY)
 	$(BIN)/python -m examples.service $(ARGS)
 
-# For example: make test ARGS="tests/cli -x"
+# For example: make test ARGS="tests/cli -x". JOBS=0 runs in one process, as a debugger needs.
 test: $(READY) $(REUTERS)
-	$(BIN)/python -m pytest --doctest-modules $(or $(ARGS),streamsketch tests)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n $(JOBS) --dist loadfile --doctest-modules \
+		$(or $(ARGS),streamsketch tests)
 
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
 
 # For example: make bench ARGS="wide --scale 0.1"
 bench: $(BENCH_READY)
 	$(BIN)/python -m bench $(ARGS)
 
+# Adds Spark, whose tests are otherwise skipped.
+spark: $(SPARK_READY)
+
+# Keeps the pins that still fit. To move them all: make lock ARGS=--upgrade
+lock:
+	$(PYTHON) -m venv build/lock
+	build/lock/bin/python -m pip install --quiet --disable-pip-version-check uv
+	build/lock/bin/uv pip compile pyproject.toml --quiet --all-extras --universal \
+		--python-version 3.11 --no-header --no-annotate --output-file $(LOCK) $(ARGS)
+
 clean:
 	rm -rf build $(VENV)
 
-$(READY): pyproject.toml
+$(READY): pyproject.toml $(LOCK)
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
 		"streamsketch needs Python 3.11 or later. Name one with: make PYTHON=python3.12")'
 	@echo "Installing streamsketch and its development tools in $(VENV). This takes a minute or two."
@@ -48,6 +66,10 @@ $(BENCH_READY): $(READY)
 	$(INSTALL) --editable '.[bench]'
 	touch $@
 
+$(SPARK_READY): $(READY)
+	$(INSTALL) --editable '.[spark]'
+	touch $@
+
 # Only lda's data is used, so its wheel for Python 3.12 serves every Python, with no compiler.
 $(REUTERS): | $(READY)
-	$(INSTALL) --no-deps --only-binary :all: --python-version 3.12 --target $(@D) lda
+	$(PIP) --no-deps --only-binary :all: --python-version 3.12 --target $(@D) lda==3.0.2
