@@ -97,7 +97,6 @@ NOON = dt.datetime(2026, 1, 1, 12, tzinfo=dt.UTC)
         ["2026-01-01T13:00:00+01:00"],
         pa.chunked_array([["2026-01-01 12:00:00"]]),
     ],
-    ids=repr,
 )
 def test_every_spelling_of_a_time_is_the_same_moment(time):
     window = ss.Window(dt.timedelta(hours=1), np.timedelta64(10, "m")).update(A[0], time=time)

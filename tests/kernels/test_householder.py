@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from streamsketch._columns import triangular
 from streamsketch._columns.triangular import triangular_factor, with_rows
 
 # Around the edges of a run of rows; the last is split by thread.
@@ -61,3 +62,38 @@ def test_adding_rows_matches_lapack_and_leaves_the_inputs_alone(n_rows, rng):
     expected = np.linalg.qr(stacked, mode="r")
     assert_allclose(R * np.sign(np.diag(R) * np.diag(expected))[:, None], expected, atol=1e-13)
     assert_array_equal(np.vstack([factor, rows]), stacked)
+
+
+def stream(kind, rng):
+    A = rng.standard_normal((20_037, 10))
+    if kind == "ill conditioned":
+        return (A * np.geomspace(1, 1e-7, 10)) @ rng.standard_normal((10, 10))
+    if kind in ("constant", "constant at first"):
+        A[: None if kind == "constant" else 15_000, 3] = 0
+    if kind == "collinear":
+        A[:, 4] = A[:, 0] - A[:, 1]
+    if kind == "turns":
+        A[5000:] += 1e4 * np.outer(rng.standard_normal(15_037), rng.standard_normal(10))
+    return A
+
+
+@pytest.mark.parametrize(
+    ("kind", "is_whitened"),
+    [("plain", True), ("ill conditioned", True), ("constant", True),
+     ("constant at first", False), ("collinear", False), ("turns", False)],
+)  # fmt: skip
+def test_whitening_is_used_only_where_it_is_as_accurate_as_reflections(
+    kind, is_whitened, as_block, rng, monkeypatch
+):
+    results, whiten = [], triangular._by_whitening
+    monkeypatch.setattr(
+        triangular, "_by_whitening", lambda *a: results.append(whiten(*a)) or results[-1]
+    )
+    A, roots = stream(kind, rng), rng.random(20_037)
+    R, low, high = triangular_factor(as_block(A), np.zeros(10), roots, 1)
+    X = with_ones(A) * roots[:, None]
+    assert_factor_of(R, X)
+    assert_array_equal([low, high], [A.min(axis=0), A.max(axis=0)])
+    expected = np.linalg.svd(X, compute_uv=False)
+    assert_allclose(np.linalg.svd(R, compute_uv=False), expected, rtol=0, atol=1e-14 * expected[0])
+    assert [result is not None for result in results] == [is_whitened]

@@ -1,0 +1,35 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+import streamsketch as ss
+
+WORK = """
+import logging, numpy as np, pyarrow as pa, streamsketch as ss
+logging.basicConfig(level="INFO")
+rows = np.random.default_rng(0).standard_normal((9000, 300)).astype("f4")
+table = pa.table({str(j): pa.array(c.copy(), mask=c > 4) for j, c in enumerate(rows.T)})
+cases = (rows, {}), (rows[:, :9], {}), (table, {"missing": "zero"}), (rows, {"adaptive": True})
+for data, options in cases:
+    ss.finalize.pca(ss.ingest(data, **options)).transform(data)
+"""
+
+
+def test_the_command_says_that_it_compiles_and_later_work_compiles_nothing(tmp_path):
+    def errors_of(*arguments):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+        done = subprocess.run(
+            [sys.executable, *arguments], env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stderr
+
+    assert errors_of("-m", "streamsketch", "precompile", "float32").count("note: Compiling") == 1
+    assert "Compiling" not in errors_of("-c", WORK)
+
+
+def test_a_type_that_is_no_number_is_named():
+    with pytest.raises(ss.SketchError, match="'text' is not a number type"):
+        ss.precompile(["text"])
