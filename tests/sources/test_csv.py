@@ -147,7 +147,7 @@ def test_a_doubt_is_named_and_can_be_settled(write, text, message, settled, expe
         ("a;b\n1,5;1\n2,5;2\n3.5;3\n", "line 4.*decimal mark"),
         ('a,b\n1,x\n2,"y\n3,z\n', "line 3.*quote"),
         ('a,b\n1,x\n2,"y\n3,z\n4,"w\n', "line 3.*quote"),
-        (gzip.compress(CLEAN.encode())[:-12], "Cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "Cannot read"),
         (lzma.compress(CLEAN.encode())[:-12], "Cannot read"),
         (b"PK\x03\x04" + bytes(20), "workbook"),
         (bytes(range(256)), "not CSV"),
