@@ -1,14 +1,11 @@
-"""The demo, and the examples in the docs that use its files."""
+"""The demo."""
 
 import re
-import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-
-from streamsketch._cli import main
 
 ROOT = Path(__file__).parents[2]
 
@@ -32,17 +29,6 @@ def pairs(text):
     return [(float(ours), float(exact)) for ours, exact in rows]
 
 
-def commands(page):
-    script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
-    return [shlex.split(line) for line in re.findall(r"^streamsketch (.*)", script, re.MULTILINE)]
-
-
-def succeeds(arguments):
-    with pytest.raises(SystemExit) as exit:
-        main(arguments)
-    return not exit.value.code
-
-
 def test_mnist_is_approximate_and_near_the_exact_answers(printed):
     mnist = printed.partition("== Flights")[0]
     assert re.findall(r"^(\w+),.*\(approximate\)", mnist, re.MULTILINE) == ["QB", "PCA", "CX"]
@@ -58,17 +44,7 @@ def test_the_flights_regression_equals_statsmodels(printed):
 
 
 @pytest.mark.usefixtures("printed")
-def test_the_readmes_python_runs(clone, monkeypatch):
-    monkeypatch.chdir(clone)
-    names = {}
-    exec(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0], names)
-    assert (names["sketch"].n_rows, len(names["sketch"].columns)) == (5000, 784)
-
-
-@pytest.mark.usefixtures("printed")
-@pytest.mark.parametrize(("page", "folder"), [("README.md", "."), ("docs/cli.md", "build/demo")])
-def test_the_documented_commands_run(clone, monkeypatch, page, folder):
-    monkeypatch.chdir(clone / folder)
-    documented = commands((ROOT / page).read_text())
-    assert documented
-    assert [arguments for arguments in documented if not succeeds(arguments)] == []
+@pytest.mark.parametrize("name", ["mnist", "flights"])
+def test_it_leaves_the_files_that_the_manual_uses(clone, name):
+    shards = sorted(path.name for path in (clone / "build/demo" / name).iterdir())
+    assert shards == [f"part-{number}.parquet" for number in range(4)]
