@@ -3,25 +3,26 @@
 import codecs
 import contextlib
 from collections.abc import Collection, Generator, Iterator
+from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
 
 from streamsketch._errors import DataError
+from streamsketch._sources.compression import ENDINGS, decompressed
 from streamsketch._sources.file import Batches, Columns, Piece, examples_in, is_untyped
 from streamsketch._sources.json_text import MOST_DEPTH, any_too_deep, parse_objects
 from streamsketch._sources.stored import StoredFile
+from streamsketch._sources.text.decoding import with_line_feeds
 
 _BLOCK_BYTES = 2**22
 _HEAD_BYTES = 2**18
 _LONGEST_LINE = 2**28
-_CODECS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\x28\xb5\x2f\xfd": "zstd", b"\x04\x22\x4d": "lz4"}
-_ENDINGS = ("", ".gz", ".bz2", ".zst", ".lz4")
 
 
 class JsonLinesFile(StoredFile):
     title = "JSON Lines"
-    suffixes = tuple(name + end for name in (".jsonl", ".ndjson", ".json") for end in _ENDINGS)
+    suffixes = tuple(name + end for name in (".jsonl", ".ndjson", ".json") for end in ENDINGS)
     signatures = tuple(bom + b"{" + s for bom in (b"", codecs.BOM_UTF8) for s in (b'"', b' "'))
 
     def schema(self) -> pa.Schema:
@@ -90,12 +91,7 @@ class JsonLinesFile(StoredFile):
     def _parsed(self) -> Generator[tuple[pa.RecordBatch, np.ndarray], None, None]:
         """Batches, with the number of each row's line."""
         line = 1
-        with self.opened() as stream:
-            start = stream.read(4)
-            stream.seek(0)
-            codec = next((name for sign, name in _CODECS.items() if start.startswith(sign)), None)
-            # Letting go of this closes `stream`, which `opened` still needs at the end.
-            plain = pa.CompressedInputStream(stream, codec) if codec else stream
+        with self.opened() as stream, decompressed(stream, self.label) as plain:
             for block in _blocks(plain):
                 if not block.endswith(b"\n"):
                     raise self._fault(line, f"it is longer than {_LONGEST_LINE >> 20} MB")
@@ -152,7 +148,7 @@ def _is_number(kind: pa.DataType) -> bool:
     return kind in (pa.int64(), pa.float64(), pa.bool_())
 
 
-def _blocks(stream: pa.NativeFile) -> Iterator[bytes]:
+def _blocks(stream: BinaryIO) -> Iterator[bytes]:
     """Whole lines in UTF-8, each ended by a line feed. A line that is too long is left open."""
     chunk, rest, decode = stream.read(_HEAD_BYTES), b"", None
     if chunk.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -163,13 +159,9 @@ def _blocks(stream: pa.NativeFile) -> Iterator[bytes]:
         # A carriage return at the very end may yet be followed by its line feed.
         cut = max(text.rfind(b"\n"), text.rfind(b"\r", 0, -1)) + 1
         if cut:
-            yield _with_line_feeds(text[:cut])
+            yield with_line_feeds(text[:cut])
         elif len(text) > _LONGEST_LINE:
             yield text
         chunk, rest = stream.read(_BLOCK_BYTES), text[cut:]
     if rest:
-        yield _with_line_feeds(rest + b"\n")
-
-
-def _with_line_feeds(text: bytes) -> bytes:
-    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
+        yield with_line_feeds(rest + b"\n")

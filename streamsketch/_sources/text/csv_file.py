@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from streamsketch._errors import listing, warn
+from streamsketch._sources.compression import ENDINGS
 from streamsketch._sources.file import HEAD_ROWS, Batches, Columns, File, Piece
 from streamsketch._sources.stored import StoredFile
 from streamsketch._sources.stores import Entry
@@ -107,9 +108,7 @@ class CsvText(File):
 class CsvFile(CsvText, StoredFile):
     title = "CSV"
     suffixes = tuple(
-        kind + compression
-        for kind in (".csv", ".tsv", ".tab")
-        for compression in ("", ".gz", ".bz2", ".zst", ".lz4", ".xz")
+        kind + compression for kind in (".csv", ".tsv", ".tab") for compression in ENDINGS
     )
     signatures = ()
 

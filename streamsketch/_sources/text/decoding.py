@@ -1,27 +1,15 @@
 """From stored bytes, in any compression and encoding, to UTF-8 with line feeds."""
 
 import codecs
-import io
 import itertools
-import lzma
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-import pyarrow as pa
-
 from streamsketch._errors import DataError
-from streamsketch._sources.file import unreadable
+from streamsketch._sources.compression import decompressed
 from streamsketch._sources.text.stated import IN_CSV
 
 CHUNK_BYTES = 2**17
-_COMPRESSIONS = {
-    "gzip": rb"\x1f\x8b",
-    "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
-    "zstd": rb"\x28\xb5\x2f\xfd",
-    "lz4": rb"\x04\x22\x4d\x18",
-    "xz": rb"\xfd7zXZ\x00",
-}
 # UTF-32 comes first, since one of its marks starts with one of UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -39,37 +27,15 @@ def _as_western(error: Any) -> tuple[str, int]:
 codecs.register_error(_AS_WESTERN, _as_western)
 
 
-class _Rewound(io.RawIOBase):
-    """A stream whose first bytes were taken already. Closing it leaves the stream open."""
-
-    def __init__(self, start: bytes, read: Callable[[int], bytes]) -> None:
-        self._start, self._read = io.BytesIO(start), read
-
-    def readable(self) -> bool:
-        return True
-
-    def read(self, size: int = -1) -> bytes:
-        return self._start.read(size) or self._read(size)
-
-
 def text_chunks(stream: Any, encoding: str | None, label: str) -> Iterator[bytes]:
     """The text, cut anywhere between two characters."""
-    try:
-        yield from _with_line_feeds(_as_utf8(_decompressed(stream), encoding, label))
-    except (OSError, EOFError, lzma.LZMAError, pa.ArrowException) as error:
-        raise unreadable(label, error) from error
+    with decompressed(stream, label) as plain:
+        chunks = iter(lambda: plain.read(CHUNK_BYTES), b"")
+        yield from _chunks_with_line_feeds(_as_utf8(chunks, encoding, label))
 
 
-def _decompressed(stream: Any) -> Iterator[bytes]:
-    start = stream.read(16)
-    name = next((name for name, magic in _COMPRESSIONS.items() if re.match(magic, start)), None)
-    if name is None:
-        yield start + stream.read(CHUNK_BYTES)
-    elif name == "xz":
-        stream = lzma.LZMAFile(_Rewound(start, stream.read))  # type: ignore[arg-type]  # noqa: SIM115
-    else:
-        stream = pa.CompressedInputStream(pa.PythonFile(_Rewound(start, stream.read), "r"), name)
-    yield from iter(lambda: stream.read(CHUNK_BYTES), b"")
+def with_line_feeds(text: bytes) -> bytes:
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
 
 
 def _as_utf8(chunks: Iterator[bytes], stated: str | None, label: str) -> Iterator[bytes]:
@@ -109,9 +75,9 @@ def _wide_encoding(start: bytes) -> str | None:
     return None
 
 
-def _with_line_feeds(chunks: Iterator[bytes]) -> Iterator[bytes]:
+def _chunks_with_line_feeds(chunks: Iterator[bytes]) -> Iterator[bytes]:
     after_return = False
     for chunk in filter(None, chunks):
         text = chunk.removeprefix(b"\n") if after_return else chunk
         after_return = chunk.endswith(b"\r")
-        yield text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
+        yield with_line_feeds(text)
