@@ -6,18 +6,15 @@ or an interrupt changes nothing, and a snapshot costs no copy.
 """
 
 import copy
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from streamsketch._columns.categories import Categories
-from streamsketch._columns.layout import Layout
 from streamsketch._columns.rows import Rows
-from streamsketch._columns.sparse import Sparse
-from streamsketch._columns.vectors import Vector
 from streamsketch._config import Options
-from streamsketch._errors import MergeError, listing
+from streamsketch._errors import MergeError
 from streamsketch._ledger import Ledger
+from streamsketch._parts.compatibility import check_options, column_order
 from streamsketch._parts.design import Design
 from streamsketch._parts.fills import (
     NO_FILLS,
@@ -29,15 +26,11 @@ from streamsketch._parts.fills import (
     with_means,
 )
 from streamsketch._parts.fold import fold
+from streamsketch._parts.pace import Pace
 from streamsketch._parts.summary import Summary
 from streamsketch._threads import serial_blas, worker_count
 from streamsketch._types import Array
 
-_FREE_OPTIONS = {"source", "columns", "exclude"}
-# These matter only through the plan that they resolve to.
-_PLAN_OPTIONS = {"rank", "exact", "adaptive", "range_size", "embedding_size"}
-# And these only through the layout.
-_LAYOUT_OPTIONS = {"categories", "hashed", "sparse"}
 _MOST_STAGED_PIECES = 64
 _LAG = 8.0
 # Older rows count for nothing in any case, and a factor of zero would be divided by.
@@ -85,8 +78,12 @@ class State:
         return sum(map(len, self.stage))
 
     @property
+    def n_folded(self) -> int:
+        return self.summary.moments.count if self.summary else 0
+
+    @property
     def n_rows(self) -> int:
-        return self.n_staged + (self.summary.moments.count if self.summary else 0)
+        return self.n_staged + self.n_folded
 
     @property
     def is_short(self) -> bool:
@@ -104,40 +101,8 @@ class State:
         )
 
     @property
-    def stage_rows(self) -> int:
-        """Staged rows are folded once there are this many."""
-        design = self.fixed
-        if not design.plan.adaptive:
-            return self._rows_for(self.stage[-1]) if self.stage else design.stage_rows
-        size = design.adaptive_rows(self.summary.moments.count if self.summary else 0)
-        if self.n_staged < size or not any(isinstance(r.values, Sparse) for r in self.stage):
-            return size
-        # Sparse rows must repay work on all d columns. The first `size` say how many can wait.
-        stored, left = 0, size
-        for rows in self.stage:
-            stored += rows.values.size_of_first(min(left, len(rows)))
-            left -= min(left, len(rows))
-        return max(size, min(2**17, 2**22 * size // (stored or 1)))
-
-    def _rows_for(self, rows: Rows) -> int:
-        """Sparse rows are small, so more of them wait."""
-        affordable = min(2**14, 2**23 * len(rows) // (rows.values.size or 1))
-        return max(self.fixed.stage_rows, affordable if isinstance(rows.values, Sparse) else 0)
-
-    def next_block(self, waiting: int) -> int:
-        """How many of `waiting` rows to add at once."""
-        if self.fixed.plan.adaptive:
-            # These blocks end at fixed counts of rows, so that batch sizes cannot show.
-            return min(waiting, max(1, self.stage_rows - self.n_staged))
-        return -(-waiting // -(-waiting // self.fixed.block_rows))
-
-    def folds_at_once(self, rows: Rows) -> bool:
-        """Whether a block can skip the stage."""
-        if self.fixed.plan.adaptive:
-            return len(rows) == self.stage_rows and not (
-                self.stage or isinstance(rows.values, Sparse)
-            )
-        return len(rows) >= max(self._rows_for(rows) // 2, self.fixed.plan.short_rows)
+    def pace(self) -> Pace:
+        return Pace(self.fixed, self.stage, self.n_staged, self.n_folded)
 
     def fold(self, rows: Rows, workers: int) -> None:
         held, fills = self.summary, self.fills
@@ -152,7 +117,7 @@ class State:
         """Stage clean rows that nobody else will write to."""
         if len(rows):
             self.stage += (rows,)
-        if self.n_staged >= self.stage_rows:
+        if self.n_staged >= self.pace.stage_rows:
             self.flush(workers)
         elif len(self.stage) > _MOST_STAGED_PIECES:
             self.stage = (Rows.stack(self.stage),)
@@ -210,10 +175,10 @@ class State:
 
     def absorb(self, other: "State") -> None:
         """Add `other`'s rows after these."""
-        _check_options(self, other)
+        check_options(self.options, other.options, (self.design, other.design))
         order = None
         if self.design is not None and other.design is not None:
-            order = _column_order(self.design, other.design)
+            order = column_order(self.design, other.design)
         self.ledger.absorb(other.ledger)
         self.n_dropped += other.n_dropped
         self.n_replayed += other.n_replayed
@@ -271,58 +236,3 @@ class State:
                 "Give one ingest all the data, or build both with adaptive=True or passes=1."
             )
         self.design = replace(self.fixed, basis=basis)
-
-
-def _check_options(ours: State, theirs: State) -> None:
-    ignored = set(_FREE_OPTIONS)
-    if ours.design and theirs.design:
-        ignored |= _LAYOUT_OPTIONS
-    if ours.design and theirs.design and ours.design.plan == theirs.design.plan:
-        ignored |= _PLAN_OPTIONS
-    for name in (option.name for option in fields(Options) if option.name not in ignored):
-        mine, other = getattr(ours.options, name), getattr(theirs.options, name)
-        if mine != other:
-            raise MergeError(
-                f"The sketches differ in {name} ({mine!r} and {other!r}). "
-                f"Build both with the same {name}."
-            )
-
-
-def _check_encodings(ours: Layout, theirs: Layout) -> None:
-    for name in sorted(ours.encodings.keys() | theirs.encodings.keys()):
-        mine, other = ours.encodings.get(name), theirs.encodings.get(name)
-        if mine == other or all(each is None or isinstance(each, Vector) for each in (mine, other)):
-            continue
-        if isinstance(mine, Categories) and isinstance(other, Categories):
-            unshared = sorted(set(mine.levels) ^ set(other.levels))
-            if unshared:
-                raise MergeError(
-                    f"The sketches differ in the levels of {name!r}: only one has "
-                    f"{listing(unshared)}. Declare the same categories for both."
-                )
-            if mine.single == other.single:
-                continue
-        raise MergeError(
-            f"The sketches differ in how they encode {name!r}. Build both with the same "
-            "categories and hashed, from columns of the same type."
-        )
-
-
-def _column_order(ours: Design, theirs: Design) -> Array | None:
-    """Where each of our columns is among theirs, or None if the orders agree."""
-    mine, others = ours.layout.columns, theirs.layout.columns
-    _check_encodings(ours.layout, theirs.layout)
-    order = None
-    if mine != others:
-        positions = {name: position for position, name in enumerate(others)}
-        if unshared := sorted(positions.keys() ^ set(mine)):
-            raise MergeError(
-                f"The sketches differ in columns: only one has {listing(unshared)}. "
-                "Build both with the same columns=[...]."
-            )
-        order = np.array([positions[name] for name in mine])
-    if ours.plan != theirs.plan:
-        raise MergeError(
-            f"The sketches differ in size ({ours.plan} and {theirs.plan}). Rebuild one."
-        )
-    return order

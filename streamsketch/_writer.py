@@ -108,7 +108,7 @@ class Writer:
     def _blocks(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         """Spans to add one after another. Each is cut once the one before has been added."""
         while start < stop:
-            size = self.state.next_block(stop - start)
+            size = self.state.pace.next_block(stop - start)
             yield start, start + size
             start += size
 
@@ -136,7 +136,7 @@ class Writer:
         state, design = self.state, self.state.fixed
         unweighed = rows.weights is not None and bool(np.isnan(rows.weights).any())
         self._lacked_weights |= unweighed
-        if state.folds_at_once(rows) and not (unweighed or self._shows_gaps(rows)):
+        if state.pace.folds_at_once(rows) and not (unweighed or self._shows_gaps(rows)):
             before = state.summary, state.stage
             # Only these care about order; for the rest, staged rows can wait for more.
             if state.options.keep_q or state.options.entry_size:
