@@ -3,21 +3,20 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Any
 
-import typer
-
+from streamsketch._cli.flags import Flag, declare
 from streamsketch._cli.options import split_names
 
-# One line for each keyword of `streamsketch.csv`: type, placeholder and help.
-CSV_OPTIONS: dict[str, tuple[Any, str | None, str]] = {
-    "delimiter": (str, "CHAR", "What parts the fields; 'tab' for a tab."),
-    "decimal": (str, "MARK", "The decimal mark: '.' or ','."),
-    "header": (bool, None, "Whether the table starts with names."),
-    "encoding": (str, "NAME", "Such as cp1251."),
-    "skip_rows": (int, "N", "Lines above the table."),
-    "na_values": (list[str], "A,B", "Further spellings of a gap."),
-    "text_columns": (list[str], "A,B", "Columns to keep as text."),
+# One line for each keyword of `streamsketch.csv`.
+CSV_OPTIONS = {
+    "delimiter": Flag(str, "CHAR", "What parts the fields; 'tab' for a tab."),
+    "decimal": Flag(str, "MARK", "The decimal mark: '.' or ','."),
+    "header": Flag(bool, None, "Whether the table starts with names."),
+    "encoding": Flag(str, "NAME", "Such as cp1251."),
+    "skip_rows": Flag(int, "N", "Lines above the table."),
+    "na_values": Flag(list[str], "A,B", "Further spellings of a gap."),
+    "text_columns": Flag(list[str], "A,B", "Columns to keep as text."),
 }
 
 
@@ -39,19 +38,4 @@ def reads_csv(command: Callable[..., None]) -> Callable[..., None]:
         command(inputs=inputs, **arguments)
 
     own = inspect.signature(command).parameters.values()
-    parameters = [*own, *(_parameter(name, *option) for name, option in CSV_OPTIONS.items())]
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return run
-
-
-def _parameter(name: str, kind: Any, metavar: str | None, text: str) -> inspect.Parameter:
-    declared = typer.Option(
-        help=text, metavar=metavar, show_default=False, rich_help_panel="CSV (detected if left out)"
-    )
-    return inspect.Parameter(
-        name,
-        inspect.Parameter.KEYWORD_ONLY,
-        default=None,
-        annotation=Annotated[kind | None, declared],
-    )
+    return declare(run, own, CSV_OPTIONS, "CSV (detected if left out)")

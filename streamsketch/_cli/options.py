@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+from streamsketch._cli.flags import Flag, declare
 from streamsketch._config import MISSING_RULES, OPERATORS, SAMPLE_RULES, Options
 from streamsketch._encoding_options import EXAMPLES
 from streamsketch._errors import SketchError
@@ -30,41 +31,32 @@ Rank = Annotated[
 ]
 
 
-@dataclass(frozen=True)
-class _Shared:
-    """One shared option. It defaults to None, so that the library's own default applies."""
-
-    type: Any
-    metavar: str | None
-    help: str
-
-
 # One line for each field of `Options`, but for `half_life`, which needs times.
 SKETCH_OPTIONS = {
-    "rank": _Shared(int, "N", f"The largest rank you will ask for. Default: {Options.rank}."),
-    "seed": _Shared(int, "N", f"Sketches that will merge share one. Default: {Options.seed}."),
-    "source": _Shared(str, "NAME", "Prefix for row names, where machines share file paths."),
-    "columns": _Shared(list[str], "A,B", "Columns to use. Default: all that hold numbers."),
-    "exclude": _Shared(list[str], "A,B", "Columns to leave out."),
-    "missing": _Shared(str, "RULE", f"For null, NaN and inf: {', '.join(MISSING_RULES)}."),
-    "weight": _Shared(str, "COLUMN", "A column of row weights."),
-    "categories": _Shared(list[str], "A,B=X|Y", "Columns to make indicators of, with any levels."),
-    "hashed": _Shared(list[str], "A=N", "Hash the labels of column A into N columns."),
-    "sparse": _Shared(list[str], "A=N", "Column A holds sparse vectors of length N."),
-    "exact": _Shared(bool, None, "Keep an exact factor (d² memory). Default: if narrow."),
-    "adaptive": _Shared(bool, None, "Learn Ω: small, for low rank only. Default: if very wide."),
-    "range_size": _Shared(int, "N", "Columns of AΩ; 0 keeps none. Default: from the rank."),
-    "embedding_size": _Shared(int, "N", "Rows of ΩA; 0 keeps none. Default: from rank and width."),
-    "operator": _Shared(str, "NAME", f"The random matrix: {', '.join(OPERATORS)}."),
-    "keep_q": _Shared(bool, None, "Keep the Q of QB. Memory then grows with the rows."),
-    "sample_size": _Shared(int, "N", "Keep this many real rows."),
-    "sample_by": _Shared(str, "RULE", f"How to choose them: {', '.join(SAMPLE_RULES)}."),
-    "entry_size": _Shared(int, "N", "Keep this many single entries."),
+    "rank": Flag(int, "N", f"The largest rank you will ask for. Default: {Options.rank}."),
+    "seed": Flag(int, "N", f"Sketches that will merge share one. Default: {Options.seed}."),
+    "source": Flag(str, "NAME", "Prefix for row names, where machines share file paths."),
+    "columns": Flag(list[str], "A,B", "Columns to use. Default: all that hold numbers."),
+    "exclude": Flag(list[str], "A,B", "Columns to leave out."),
+    "missing": Flag(str, "RULE", f"For null, NaN and inf: {', '.join(MISSING_RULES)}."),
+    "weight": Flag(str, "COLUMN", "A column of row weights."),
+    "categories": Flag(list[str], "A,B=X|Y", "Columns to make indicators of, with any levels."),
+    "hashed": Flag(list[str], "A=N", "Hash the labels of column A into N columns."),
+    "sparse": Flag(list[str], "A=N", "Column A holds sparse vectors of length N."),
+    "exact": Flag(bool, None, "Keep an exact factor (d² memory). Default: if narrow."),
+    "adaptive": Flag(bool, None, "Learn Ω: small, for low rank only. Default: if very wide."),
+    "range_size": Flag(int, "N", "Columns of AΩ; 0 keeps none. Default: from the rank."),
+    "embedding_size": Flag(int, "N", "Rows of ΩA; 0 keeps none. Default: from rank and width."),
+    "operator": Flag(str, "NAME", f"The random matrix: {', '.join(OPERATORS)}."),
+    "keep_q": Flag(bool, None, "Keep the Q of QB. Memory then grows with the rows."),
+    "sample_size": Flag(int, "N", "Keep this many real rows."),
+    "sample_by": Flag(str, "RULE", f"How to choose them: {', '.join(SAMPLE_RULES)}."),
+    "entry_size": Flag(int, "N", "Keep this many single entries."),
 }
 _RUN_OPTIONS = {
-    "passes": _Shared(int, "N", "Reads of the data. Each after the first is a power iteration."),
-    "workers": _Shared(int, "N", "Threads. Default: one a CPU."),
-    "progress": _Shared(bool, None, "Draw a progress bar. Default: on a terminal."),
+    "passes": Flag(int, "N", "Reads of the data. Each after the first is a power iteration."),
+    "workers": Flag(int, "N", "Threads. Default: one a CPU."),
+    "progress": Flag(bool, None, "Draw a progress bar. Default: on a terminal."),
 }
 
 
@@ -128,20 +120,7 @@ def reads_data(command: Callable[..., None], without: tuple[str, ...] = ()) -> C
         workers, progress = given.pop("workers", None), given.pop("progress", sys.stderr.isatty())
         command(reading=Reading(given, workers, progress), **arguments)
 
-    parameters = [*own.values(), *(_parameter(name, option) for name, option in shared.items())]
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return run
-
-
-def _parameter(name: str, option: _Shared) -> inspect.Parameter:
-    declared = typer.Option(
-        help=option.help, metavar=option.metavar, show_default=False, rich_help_panel="Reading data"
-    )
-    annotation = Annotated[option.type | None, declared]  # type: ignore[name-defined]
-    return inspect.Parameter(
-        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
-    )
+    return declare(run, own.values(), shared, "Reading data")
 
 
 def _without_none(values: dict[str, Any]) -> dict[str, Any]:
