@@ -37,6 +37,17 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
     return int(value)
 
 
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def non_negative(name: str, value: Any) -> float:
+    """Return `value` as a float, or raise an error that names the option."""
+    if not is_number(value) or not 0 <= float(value) < math.inf:
+        raise SketchError(f"{name} must be a finite number of at least 0, not {value!r}.")
+    return float(value)
+
+
 def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
     """Return `value`, or raise an error that names the option and its choices."""
     if not isinstance(value, str) or value not in choices:
@@ -53,11 +64,7 @@ def duration(name: str, value: Any) -> float:
         seconds = value / type(value)(1, "s")
     elif isinstance(value, str) and (found := re.fullmatch(r"(\d*\.?\d+) ?([a-z]*)", value)):
         seconds = float(found[1]) * _SECONDS.get(found[2], math.nan)
-    if (
-        isinstance(seconds, bool)
-        or not isinstance(seconds, Real)
-        or not 0 < float(seconds) < math.inf
-    ):
+    if not is_number(seconds) or not 0 < float(seconds) < math.inf:
         raise SketchError(
             f'{name} must be a time above 0: seconds, a timedelta, or text such as "500ms", "30s", '
             f'"15m", "2h" or "7d". It is {value!r}.'

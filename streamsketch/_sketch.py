@@ -4,11 +4,10 @@ import contextlib
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import timedelta
-from numbers import Real
 from typing import Any, Self
 
 from streamsketch import _storage
-from streamsketch._config import Options
+from streamsketch._config import Options, is_number
 from streamsketch._errors import MergeError, SketchError
 from streamsketch._feed import feed, feed_batches
 from streamsketch._holder import Holder
@@ -184,7 +183,7 @@ class Sketch(Holder):
 
     def decay(self, factor: float) -> Self:
         """Multiply the weight of every row so far by `factor`, in (0, 1]. Returns this sketch."""
-        if isinstance(factor, bool) or not isinstance(factor, Real) or not 0 < float(factor) <= 1:
+        if not is_number(factor) or not 0 < float(factor) <= 1:
             raise SketchError(f"factor must be above 0 and at most 1, not {factor!r}.")
         with self._changing() as state:
             state.decay(float(factor))

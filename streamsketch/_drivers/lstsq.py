@@ -1,12 +1,11 @@
 """Least squares to full precision, by sketching and preconditioned iteration."""
 
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from streamsketch._config import state_limit, whole_number
+from streamsketch._config import is_number, non_negative, state_limit, whole_number
 from streamsketch._drivers._lstsq.inputs import Operand, read_matrix, read_targets
 from streamsketch._drivers._lstsq.iteration import Solver
 from streamsketch._drivers._lstsq.preconditioner import (
@@ -69,9 +68,8 @@ def lstsq(
     >>> fit.x.round(6), round(fit.residual_norm, 6), fit.rank
     (array([1., 2.]), 0.2, 2)
     """
-    if not _is_number(ridge) or not 0 <= ridge < np.inf:
-        raise SketchError(f"ridge must be a finite number of at least 0, not {ridge!r}.")
-    if tol is not None and not (_is_number(tol) and 0 < tol < 1):
+    ridge = non_negative("ridge", ridge)
+    if tol is not None and not (is_number(tol) and 0 < tol < 1):
         raise SketchError(f"tol must be between 0 and 1, or None for full precision, not {tol!r}.")
     seed = whole_number("seed", seed, 0)
     operand = read_matrix(A)
@@ -81,7 +79,7 @@ def lstsq(
     with np.errstate(all="ignore"):
         units = power_of_two(np.abs(targets).max(axis=1))[:, None]
         targets /= units
-        x, residual, solver = _solve(operand, targets, float(ridge), float(tol or 0), seed)
+        x, residual, solver = _solve(operand, targets, ridge, float(tol or 0), seed)
         x, residual = x * units, residual * units[:, 0]
     if not np.isfinite(x).all():
         raise DataError("The solution is too large for float64. Scale A up, or b down.")
@@ -91,10 +89,6 @@ def lstsq(
         iterations=solver.steps,
         rank=solver.preconditioner.rank,
     )
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def _solve(

@@ -1,7 +1,6 @@
 """The QB factorisation: A ≈ Q·B with orthonormal Q and B = QᵀA."""
 
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pyarrow as pa
 import scipy.linalg
 
 from streamsketch._columns.reader import RowReader
-from streamsketch._config import whole_number
+from streamsketch._config import is_number, whole_number
 from streamsketch._errors import DataError, SketchError
 from streamsketch._sketch import Sketch
 from streamsketch._types import Array
@@ -155,7 +154,7 @@ def _left_vectors(K: Array, Vt: Array, inverse: Array) -> Array:
 
 
 def _least_rank(sizes: Array, beyond: float, total: float, tol: Any) -> int:
-    if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < 1:
+    if not is_number(tol) or not 0 < float(tol) < 1:
         raise SketchError(f"tol is a relative error, between 0 and 1, not {tol!r}.")
     tails = beyond + np.append(np.cumsum(sizes[:0:-1] ** 2)[::-1], 0.0)
     errors = np.sqrt(tails / (total or 1.0))

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from streamsketch._columns.categories import Categories
 from streamsketch._columns.vectors import Vector
-from streamsketch._config import one_of
+from streamsketch._config import non_negative, one_of
 from streamsketch._errors import SketchError, listing, warn
 from streamsketch._types import Array
 from streamsketch.finalize._columns import Keys
@@ -146,9 +146,7 @@ def regression(
     one_of("method", method, ("sketch", "sample"))
     if intercept not in (True, False):
         raise SketchError(f"intercept must be True or False, not {intercept!r}.")
-    if isinstance(ridge, bool) or not isinstance(ridge, Real) or not 0 <= float(ridge) < np.inf:
-        raise SketchError(f"ridge must be a finite number of at least 0, not {ridge!r}.")
-    intercept, ridge = bool(intercept), float(ridge)
+    intercept, ridge = bool(intercept), non_negative("ridge", ridge)
     proxy = Proxy.of(sketch)
     targets, used = _resolve(proxy, target, features)
     offered, used = used, _without_baselines(proxy, used, intercept)
