@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from streamsketch._columns.batches import Matrix, batches
-from streamsketch._columns.sparse import is_sparse
+from streamsketch._columns.sparse import checked_csr, is_sparse
 from streamsketch._config import state_limit
 from streamsketch._errors import DataError, SketchError
 
@@ -21,9 +21,7 @@ def as_matrix(name: str, data: Any) -> Any:
     if matrix.dtype.kind not in "biufO":
         raise DataError(f"{name} must hold real numbers, not {matrix.dtype}. Convert it first.")
     if is_sparse(matrix):
-        from scipy.sparse import csc_array, csr_array
-
-        return (csc_array if matrix.format == "csc" else csr_array)(matrix.astype(np.float64))
+        return checked_csr(matrix.T).T if matrix.format == "csc" else checked_csr(matrix)
     (batch,) = batches(matrix)
     assert isinstance(batch, Matrix)
     return batch.values.astype(np.float64, copy=False)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from streamsketch._columns.dense import Dense
 from streamsketch._columns.products import Sum, aligned_zeros, project
+from streamsketch._columns.sparse import checked_csr
 from streamsketch._kernels import tiles
 from streamsketch._kernels.normal import BLOCK_ROWS, GROUP, NARROW, dense_normal, sparse_normal
 from streamsketch._operators.addresses import numbered_streams
@@ -138,7 +139,7 @@ class DenseTall(Tall):
 
 class SparseTall(Tall):
     def __init__(self, matrix: Any) -> None:
-        self._matrix = sparse.csr_array(matrix, dtype=np.float64)
+        self._matrix = checked_csr(matrix)
         self.shape, self.stored = self._matrix.shape, self._matrix.nnz
 
     def rows(self, start: int, stop: int) -> Array:
