@@ -3,16 +3,14 @@
 A test that takes `broker` runs on each. One that takes `mock_broker` runs on the first alone.
 """
 
-import contextlib
 import json
 import os
-import socket
-import subprocess
 import time
 import uuid
-from pathlib import Path
 
 import pytest
+
+from bench.broker import Noida
 
 kafka = pytest.importorskip("confluent_kafka")
 admin = pytest.importorskip("confluent_kafka.admin")
@@ -64,45 +62,9 @@ class Broker:
             pytest.skip(f"{kind}: {reason}")
 
 
-class Noida:
-    """A server that can be stopped, and started again on the same port and data."""
-
-    def __init__(self, folder):
-        self.binary = Path(pytest.importorskip("noida_db").__file__).with_name("noida-db")
-        if not os.access(self.binary, os.X_OK):
-            self.binary.chmod(0o755)
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            self.folder, self.port = folder, probe.getsockname()[1]
-        self.address = f"127.0.0.1:{self.port}"
-
-    def __enter__(self):
-        command = [self.binary, "start", "--only", "kafka", "--host", "127.0.0.1"]
-        command += ["--kafka-port", str(self.port), "--data-dir", self.folder]
-        quiet = subprocess.DEVNULL
-        self.process = subprocess.Popen(command, stdout=quiet, stderr=quiet)
-        try:
-            wait_until(self._listens, 30)
-        except BaseException:
-            self.__exit__()
-            raise
-        return self
-
-    def _listens(self):
-        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", self.port), 1):
-            return True
-        return False
-
-    def __exit__(self, *exception):
-        self.process.kill()
-        self.process.wait()
-
-    @contextlib.contextmanager
-    def away(self):
-        self.process.terminate()  # It saves its data on the way out.
-        self.process.wait()
-        yield
-        self.__enter__()
+def noida_server(tmp_path_factory):
+    pytest.importorskip("noida_db")
+    return Noida(tmp_path_factory.mktemp("noida"))
 
 
 @pytest.fixture(scope="session")
@@ -115,13 +77,13 @@ def mock_broker():
 
 @pytest.fixture(scope="session")
 def noida_broker(tmp_path_factory):
-    with Noida(tmp_path_factory.mktemp("noida")) as server:
+    with noida_server(tmp_path_factory) as server:
         yield Broker("noida", server.address)
 
 
 @pytest.fixture
 def own_server(tmp_path_factory):
-    with Noida(tmp_path_factory.mktemp("noida")) as server:
+    with noida_server(tmp_path_factory) as server:
         server.broker = Broker("noida", server.address)
         yield server
 
