@@ -1,0 +1,108 @@
+"""Whatever is public must keep working in every release, so adding a name is a decision."""
+
+import importlib
+import inspect
+import pkgutil
+
+import pytest
+
+import streamsketch as ss
+
+MODULES = {
+    "": "DataError FormatError LeastSquares MergeError Sketch SketchError SketchWarning Window csv "
+    "finalize from_long ingest load lstsq matmul merge precompile project",
+    ".finalize": "CUR CX Leverage PCA Product QB Regression SVD covariance cur cx leverage pca "
+    "product qb regression sample sparsify stats svd",
+    ".kafka": "Consumer consume",
+    ".engines": "dask spark",
+    ".engines.dask": "ingest",
+    ".engines.spark": "ingest",
+    ".sklearn": "ColumnSelector SketchPCA SketchRegressor SketchSVD",
+    ".plot": "chosen_columns coefficients error_by_rank leverage loadings spectrum",
+}
+HOLDER = (
+    "columns copy from_bytes ignored_columns merge n_dropped n_replayed n_rows save time to_bytes "
+    "update"
+)
+SVD = (
+    "columns components exact inverse_transform rank relative_error singular_value_errors "
+    "singular_values to_arrow to_dict transform"
+)
+ESTIMATOR = "fit merge partial_fit random_state"
+DECOMPOSITION = (
+    f"{ESTIMATOR} adaptive components_ explained_variance_ explained_variance_ratio_ "
+    "inverse_transform n_components n_components_ n_samples_seen_ relative_error_ "
+    "singular_values_ transform"
+)
+# A class that is not listed has no public members of ours.
+MEMBERS = {
+    "Sketch": f"{HOLDER} decay info ingest nbytes",
+    "Window": f"{HOLDER} advance load n_late sketch span step",
+    "LeastSquares": "iterations rank residual_norm to_dict x",
+    "CUR": "R U columns exact indices relative_error sample_indices to_dict transform",
+    "CX": "X columns exact indices mean relative_error to_arrow to_dict transform",
+    "SVD": SVD,
+    "PCA": f"{SVD} explained_variance explained_variance_ratio mean scale whiten",
+    "QB": "B Q certify columns error exact mean rank relative_error rows spectral_bound to_dict "
+    "to_arrow transform",
+    "Leverage": "column_scores exact rank score score_error to_arrow to_dict",
+    "Product": "error exact matrix to_dict",
+    "Regression": "coef exact features intercept intercept_pvalue intercept_stderr n_rows predict "
+    "pvalues r2 rank residual_excess residual_norm ridge stderr summary target to_arrow to_dict",
+    "Consumer": "counts error lag running snapshot start stop wait",
+    "ColumnSelector": f"{ESTIMATOR} components_ indices_ relative_error_",
+    "SketchRegressor": f"{ESTIMATOR} coef_ intercept_ predict rank_ result_",
+    "SketchSVD": DECOMPOSITION,
+    "SketchPCA": f"{DECOMPOSITION} batch_size_ get_covariance get_precision mean_ noise_variance_ "
+    "var_",
+}
+NEEDS = {".sklearn": "sklearn", ".plot": "matplotlib", ".kafka": "confluent_kafka"}
+
+
+def public(names):
+    return {name for name in names if not name.startswith("_")}
+
+
+def imported(path):
+    if path in NEEDS:
+        pytest.importorskip(NEEDS[path])
+    return importlib.import_module(f"streamsketch{path}")
+
+
+def members(cls):
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("streamsketch")]
+    names = public(name for base in ours for name in [*vars(base), *inspect.get_annotations(base)])
+    # scikit-learn writes its metadata routing into each subclass.
+    return {name for name in names if not name.endswith("_request")}
+
+
+def test_every_other_module_is_private():
+    def below(package, prefix):
+        for found in pkgutil.iter_modules(package):
+            if not found.name.startswith("_"):
+                yield f"{prefix}.{found.name}"
+                yield from below([f"{package[0]}/{found.name}"], f"{prefix}.{found.name}")
+
+    assert {"", *below(ss.__path__, "")} == set(MODULES)
+
+
+@pytest.mark.parametrize("path", MODULES)
+def test_a_module_shows_only_its_listed_names(path):
+    module, expected = imported(path), set(MODULES[path].split())
+    assert set(module.__all__) == expected
+    assert all(hasattr(module, name) for name in expected)
+    shown = public([*dir(module), *vars(module)])
+    assert {name for name in shown - expected if f"{path}.{name}" not in MODULES} == set()
+
+
+@pytest.mark.parametrize("path", MODULES)
+def test_a_class_shows_only_its_listed_members(path):
+    module = imported(path)
+    classes = {n: c for n in module.__all__ if inspect.isclass(c := getattr(module, n))}
+    found = {name: members(cls) for name, cls in classes.items()}
+    assert found == {name: set(MEMBERS.get(name, "").split()) for name in classes}
+
+
+def test_instances_add_no_public_attributes():
+    for instance in (ss.Sketch(), ss.Window(60, 10)):
+        assert public(vars(instance)) <= members(type(instance))
