@@ -37,5 +37,7 @@ if __name__ == "__main__":
     assert Path(streamsketch.__file__).is_relative_to(sys.prefix), streamsketch.__file__
     check_sketch_merge_and_finalize()
     check_names_its_extra("sklearn", sys.executable, "-c", "import streamsketch.sklearn")
-    check_names_its_extra("plot", COMMAND, "report", "both.sketch", "-o", "report.html")
+    drawing = "import streamsketch.plot as p, streamsketch as s\n"
+    drawing += "p.spectrum(s.finalize.pca(s.load('both.sketch')))"
+    check_names_its_extra("plot", sys.executable, "-c", drawing)
     print("The command line sketches, merges and finalizes, and missing extras are named.")
