@@ -23,6 +23,7 @@ td[style*=right] { white-space: nowrap }
 .bar { min-width: 9em }
 .grid { display: grid; grid-template-columns: repeat(auto-fill, minmax(21em, 1fr)); gap: 1.5em }
 .grid table { width: 100%; align-self: start }
+.grid .bar { min-width: 4em; width: 4em }
 summary { cursor: pointer; margin: .6em 0 }
 """
 
