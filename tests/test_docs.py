@@ -216,7 +216,8 @@ def test_the_reference_has_every_public_name_with_its_signature(module):
         wanted.add(call_form(name, value))
         if module.__name__ == "streamsketch.sklearn":
             # Their methods have scikit-learn's signatures, and it adds the `set_*` ones itself.
-            wanted.update(each for each in members(value) if not each.startswith("set_"))
+            own = set(members(value)) - set(inspect.signature(value).parameters)
+            wanted.update(each for each in own if not each.startswith("set_"))
         elif inspect.isclass(value):
             wanted.update(call_form(each, getattr(value, each, None)) for each in members(value))
     written = set(re.findall(r"`([^`]+)`", section))
