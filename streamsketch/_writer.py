@@ -170,6 +170,7 @@ class Writer:
             warn(
                 f"Dropped {state.n_dropped:,} row{'s' * (state.n_dropped > 1)} with null, NaN or "
                 f"infinite values in {listing(names, 10)}. n_dropped counts these and any later "
-                'ones. To keep them, pass missing="zero" or "mean", or exclude those columns.'
+                'ones. To keep them, pass missing="zero" or missing="mean", or exclude those '
+                "columns."
             )
         return state

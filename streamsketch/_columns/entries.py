@@ -147,7 +147,7 @@ def block_of(
     if 64 * len(blank) * len(marked) > state_limit():
         raise DataError(
             f'{place} is null in {len(blank):,} rows, and missing="mean" would fill all {width:,} '
-            'columns of each. Use missing="zero" or "drop".'
+            'columns of each. Use missing="zero" or missing="drop".'
         )
     return Sparse.of_entries(
         np.concatenate([rows, np.repeat(blank, len(marked))]),

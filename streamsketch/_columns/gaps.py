@@ -100,7 +100,7 @@ def cleaned(
             "or write null where the number stands for a gap."
         )
     if rule == "error" and len(values):
-        raise DataError(f'{first(0)} Fill it in, or pass missing="drop", "zero" or "mean".')
+        raise DataError(f'{first(0)} Fill it in, or pass missing="drop" or missing="zero".')
     gaps = found.counts() if len(values) else None
     block = found.filled(np.nan if rule == "mean" else 0.0)
     kept = np.ones(len(rows), bool) if rows.weights is None else ~np.isnan(rows.weights)

@@ -73,7 +73,7 @@ class Matcher:
         if absent and self.missing in ("drop", "error"):
             raise DataError(
                 f"{where or 'The data'} has no column {listing(absent)}. Add it, leave it out of "
-                f'the sketch with exclude={absent[:5]!r}, or pass missing="zero" or "mean".'
+                f'the sketch with exclude={absent[:5]!r}, or pass missing="zero" or missing="mean".'
             )
         return [known.get(name, _ABSENT) for name in inputs]
 
