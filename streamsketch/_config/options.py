@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any
 
 from streamsketch._config.checks import duration, one_of, whole_number
+from streamsketch._config.memory import check_bytes
 from streamsketch._encoding_options import EXAMPLES, Key, Level, by_column, checked_levels
 from streamsketch._errors import SketchError, listing, suggestion
 
@@ -121,7 +122,7 @@ class Options:
         return {name: _listed(value) for name, value in values.items()}
 
     def _check_together(self) -> None:
-        _check_bytes(f"entry_size={self.entry_size:,}", 32 * self.entry_size, "Lower entry_size")
+        check_bytes(f"entry_size={self.entry_size:,}", 32 * self.entry_size, "Lower entry_size")
         if self.source is not None and not isinstance(self.source, str):
             raise SketchError(f"source must be a string, not {self.source!r}.")
         if self.columns == ():

@@ -1,13 +1,12 @@
-"""The sizes that options resolve to, and the limit that memory sets on them."""
+"""The sizes that options resolve to."""
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
 from streamsketch._config.checks import whole_number
+from streamsketch._config.memory import check_bytes
 from streamsketch._config.options import ADAPTIVE_WIDTH, Options
 from streamsketch._encoding_options import EXAMPLES
-from streamsketch._errors import SketchError
 
 # A column's name, with its entries in the tables that find it.
 _NAME_BYTES = 200
@@ -83,7 +82,7 @@ class Plan:
             "Lower entry_size": 32 * options.entry_size,
         }
         fix = f"{max(needs, key=needs.__getitem__)}, or {fewer_columns(options)}"
-        _check_bytes(f"A sketch of {width:,} columns with these options", sum(needs.values()), fix)
+        check_bytes(f"A sketch of {width:,} columns with these options", sum(needs.values()), fix)
 
 
 def fewer_columns(options: Options) -> str:
@@ -93,26 +92,10 @@ def fewer_columns(options: Options) -> str:
 
 def check_names_fit(width: int) -> None:
     fix = "Pick fewer with columns or exclude, or lower the sizes in hashed or sparse"
-    _check_bytes(f"Naming {width:,} columns", _NAME_BYTES * width, fix)
-
-
-def _check_bytes(what: str, needed: int, fix: str) -> None:
-    if needed > (available := state_limit()):
-        raise SketchError(
-            f"{what} needs {needed / 2**30:,.1f} GiB, and the limit on this machine is "
-            f"{available / 2**30:,.1f} GiB. {fix}."
-        )
+    check_bytes(f"Naming {width:,} columns", _NAME_BYTES * width, fix)
 
 
 def _default_embedding_size(rank: int, width: int) -> int:
     # Twice the width lets a regression use every column; the cap keeps wide states affordable.
     wanted = max(_EMBEDDING_ROWS, 128 * rank, 2 * width)
     return min(wanted, max(_EMBEDDING_NUMBERS // width, 16 * rank, 256))
-
-
-def state_limit() -> int:
-    """The largest state allowed: a quarter of memory, since updates and answers need copies."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 4
-    except (AttributeError, ValueError, OSError):
-        return 2**32

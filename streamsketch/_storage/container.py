@@ -22,11 +22,11 @@ _ARROW_MAGIC = b"ARROW1"
 _SIGNATURE = b"streamsketch_header"
 _MARKER = b"streamsketch-sha256:"
 _DIGEST_BYTES = 32
-_TYPES = (pa.float64(), pa.float32(), pa.int64(), pa.int32(), pa.uint8())
+_TYPES = ("float64", "float32", "int64", "int32", "uint8")
 _SCHEMA = pa.schema(
     [
         (_SIGNATURE.decode(), pa.large_binary()),
-        *((str(np.dtype(kind.to_pandas_dtype())), pa.large_list(kind)) for kind in _TYPES),
+        *((name, pa.large_list(pa.type_for_alias(name))) for name in _TYPES),
         ("checksum", pa.large_binary()),
     ]
 )

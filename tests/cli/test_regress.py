@@ -45,7 +45,7 @@ def test_wide_data_is_fitted_exactly(run, wide):
 
 def test_a_sketch_takes_over_where_the_exact_factor_does_not_fit(run, monkeypatch):
     # Only past 4,096 columns or so is the default sketch the smaller, so shrink both.
-    monkeypatch.setattr(_config.plan, "state_limit", lambda: 8 * 1000 * 1000)
+    monkeypatch.setattr(_config.memory, "state_limit", lambda: 8 * 1000 * 1000)
     monkeypatch.setattr(_config.plan, "_default_embedding_size", lambda rank, width: 400)
     values = np.random.default_rng(0).normal(size=(600, 1001))
     vectors = pa.FixedSizeListArray.from_arrays(values[:, 1:].ravel(), 1000)

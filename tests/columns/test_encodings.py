@@ -109,7 +109,7 @@ def test_repeated_long_entries_are_counted_or_refused():
     ],
 )
 def test_sizes_that_cannot_fit_are_refused(options, message, monkeypatch):
-    monkeypatch.setattr(_config.plan, "state_limit", lambda: 2**31)
+    monkeypatch.setattr(_config.memory, "state_limit", lambda: 2**31)
     with pytest.raises(ss.SketchError, match=message):
         ss.Sketch(**options).update({"w": "a"})
 
@@ -117,7 +117,7 @@ def test_sizes_that_cannot_fit_are_refused(options, message, monkeypatch):
 @pytest.mark.parametrize("options", [{"sample_size": 10**5}, {"exact": False}])
 def test_a_file_whose_sizes_cannot_fit_is_refused(options, monkeypatch):
     saved = ss.Sketch(hashed={"w": 100}, **options).update({"w": "a"}).to_bytes()
-    monkeypatch.setattr(_config.plan, "state_limit", lambda: 2**20)
+    monkeypatch.setattr(_config.memory, "state_limit", lambda: 2**20)
     with pytest.raises(ss.FormatError, match="GiB"):
         ss.Sketch.from_bytes(saved)
 
