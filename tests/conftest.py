@@ -1,3 +1,7 @@
+import itertools
+import os
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import settings
@@ -10,3 +14,14 @@ settings.load_profile("repeatable")
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True)
+def repeatable_names(request, monkeypatch):
+    """Unnamed rows get names that differ from each other, but not from one run to the next."""
+    parent, numbers = os.getpid(), itertools.count()
+
+    def token_hex(size):
+        return f"{request.node.name[:40]}-{os.getpid() - parent}-{next(numbers)}"
+
+    monkeypatch.setattr("streamsketch._holder.secrets", SimpleNamespace(token_hex=token_hex))

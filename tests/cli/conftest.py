@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,7 +35,9 @@ def run(capsys, tmp_path, monkeypatch):
     def run(line, *more):
         with pytest.raises(SystemExit) as exit:
             main([*line.split(), *more])
-        return Outcome(exit.value.code or 0, *capsys.readouterr())
+        out, err = capsys.readouterr()
+        # Whether a kernel is compiled depends on which tests ran before.
+        return Outcome(exit.value.code or 0, out, re.sub("note: Compiling.*\n", "", err))
 
     return run
 

@@ -32,7 +32,7 @@ def test_a_closed_pipe_is_quiet(A, tmp_path, line):
         done = subprocess.run(
             [*COMMAND, *line.split()], cwd=tmp_path, stdout=pipe, stderr=subprocess.PIPE
         )
-    assert done.stderr == b""
+    assert [e for e in done.stderr.splitlines() if not e.startswith(b"note: Compiling")] == []
 
 
 @pytest.mark.parametrize(("line", "shown"), [("stats t.parquet", rb"\u03a9"), ("qb -h", b"--tol")])

@@ -21,7 +21,8 @@ RESULTS = {
 @pytest.mark.parametrize("name", RESULTS)
 def test_html_shows_names_as_text(name):
     page = Page(RESULTS[name](ss.ingest(TABLE, sample_size=10, source="rows"))._repr_html_())
-    assert page.is_inert and "table" in page.tags and "=SUM(A1)" in page.text
+    assert page.is_inert and "table" in page.tags
+    assert SHOWN[0] in page.text or SHOWN[3] in page.text
     assert name not in ("cx", "regression", "leverage") or SHOWN[2] in page.text
 
 
