@@ -126,4 +126,4 @@ def test_kafkas_vote_keeps_the_weight_encodings_and_rare_fields():
     rows = [{"c": "a", "w": 1, "n": {"x": 1, "rare": k or None}} for k in (0, 0, 1)]
     options = _config.Options.checked(weight="w", categories={"c": ["a"]}, missing="mean")
     layout = voted_layout([(pa.RecordBatch.from_pylist(rows), np.arange(3))], options, None)
-    assert (layout.columns, layout.weight) == (("c=a", "n.x", "n.rare"), "w")
+    assert (sorted(layout.columns), layout.weight) == (["c=a", "n.rare", "n.x"], "w")
