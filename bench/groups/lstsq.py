@@ -50,7 +50,7 @@ def _race(n_rows: int, width: int, condition: float, residual: float, settings: 
     contestants = [
         Contestant("streamsketch, row-major", lambda: ss.lstsq(A, b), ours=True),
         Contestant("streamsketch, column-major", lambda: ss.lstsq(columns, b), ours=True),
-        Contestant("numpy.linalg.lstsq", lambda: np.linalg.lstsq(A, b)[0]),
+        Contestant("numpy.linalg.lstsq", lambda: np.linalg.lstsq(A, b)[0], once=True),
     ]
     title = (
         f"least squares on {n_rows:,} x {width:,} float64, condition number {condition:g}, "
