@@ -5,7 +5,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from streamsketch._parts.basis import gram_of
 from streamsketch._parts.part import Joint, Part
+from streamsketch._threads import run_all, spans, useful_workers
 from streamsketch._types import Array
 
 # A Gram matrix resolves the squared singular values above this share of the largest.
@@ -28,11 +30,14 @@ class Adaptive(Part):
         return replace(self, B=self.B * np.sqrt(factor))
 
 
-def leading_rows(stack: Array, count: int) -> Array:
+def leading_rows(stack: Array, count: int, workers: int = 1) -> Array:
     """Uᵀ·stack, for U its first `count` left singular vectors. It is a projection in any case."""
     count = min(count, *stack.shape)
-    values, vectors = np.linalg.eigh(stack @ stack.T)
+    values, vectors = np.linalg.eigh(gram_of(stack, workers))
     values, vectors = values[::-1], vectors[:, ::-1]
     if not values[count - 1] > _GRAM_RANGE * values[0]:
         vectors = np.linalg.svd(np.asarray(np.linalg.qr(stack.T, mode="r")).T)[0]
-    return np.ascontiguousarray(vectors[:, :count].T) @ stack
+    mix, out = np.ascontiguousarray(vectors[:, :count].T), np.empty((count, stack.shape[1]))
+    pieces = spans(stack.shape[1], useful_workers(workers, stack.size))
+    run_all(lambda a, b: np.matmul(mix, stack[:, a:b], out=out[:, a:b]), pieces)
+    return out

@@ -6,6 +6,13 @@ from streamsketch._threads import run_all, spans, useful_workers
 from streamsketch._types import Array
 
 
+def gram_of(rows: Array, workers: int) -> Array:
+    """rows·rowsᵀ, for a few long rows."""
+    pieces = spans(rows.shape[1], useful_workers(workers, rows.size))
+    products = run_all(lambda a, b: rows[:, a:b] @ rows[:, a:b].T, pieces)
+    return sum(products[1:], products[0])
+
+
 def orthonormalise(Yt: Array, dtype: np.dtype, workers: int) -> tuple[Array, Array]:
     """Q (n × r, row-major, in `dtype`) and R with QR = Y, given the float64 Yᵀ.
 
@@ -15,7 +22,7 @@ def orthonormalise(Yt: Array, dtype: np.dtype, workers: int) -> tuple[Array, Arr
     """
     size, n_rows = Yt.shape
     pieces = spans(n_rows, useful_workers(workers, Yt.size))
-    gram = sum(run_all(lambda a, b: Yt[:, a:b] @ Yt[:, a:b].T, pieces), np.zeros((size, size)))
+    gram = gram_of(Yt, workers)
     scales = np.sqrt(np.diag(gram))
     if scales.min() > 1e-140:
         values, vectors = np.linalg.eigh(gram / scales / scales[:, None])

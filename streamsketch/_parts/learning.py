@@ -1,6 +1,7 @@
 """The adaptive part of one block: its projection on the directions learnt so far."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from streamsketch._columns.sparse import Sparse
 from streamsketch._operators.addresses import Streams
 from streamsketch._operators.sparse import sparse_sign
 from streamsketch._parts.adaptive import Adaptive, leading_rows
-from streamsketch._parts.basis import orthonormalise
+from streamsketch._parts.basis import gram_of, orthonormalise
 from streamsketch._parts.design import Design
 from streamsketch._parts.moments import Moments
 from streamsketch._parts.reads import centre, first_read, remeasured
@@ -41,7 +42,7 @@ def adaptive_block(
             B = _iterated(rows, shift, Q, B, held is None, design, workers)
         else:
             B = _extended(rows, shift, Q, B, moments, design, workers)
-    return Summary(moments, adaptive=Adaptive(B if held else leading_rows(B, 2 * size)))
+    return Summary(moments, adaptive=Adaptive(B if held else leading_rows(B, 2 * size, workers)))
 
 
 def _extended(
@@ -67,13 +68,16 @@ def _iterated(
 ) -> Array:
     """B with the rows of the last of many power steps added. Sparse reads are the cheap part."""
     assert isinstance(rows.values, Sparse)
-    used = np.flatnonzero(rows.values.counts)
-    rows, shift = replace(rows, values=rows.values.columns(used)), shift[used]
-    kept = last = Q, B[:, used]
+    used: Any = np.flatnonzero(rows.values.counts)
+    if 2 * len(used) > design.width:
+        used = slice(None)
+    else:
+        rows, shift = replace(rows, values=rows.values.columns(used)), shift[used]
+    kept = last = Q, B.T[used].T
     captured = 0.0
     for _ in range(_MOST_SPARSE_STEPS):
         Q, latest = last
-        values, vectors = np.linalg.eigh(latest @ latest.T)
+        values, vectors = np.linalg.eigh(gram_of(latest, workers))
         before, captured = captured, values[-design.plan.rank :].sum()
         if captured - before < _SETTLED * captured:
             break
@@ -89,7 +93,7 @@ def _iterated(
         last = Q, _projection(rows, shift, Q, workers)[1]
     added = _projection(rows, shift, _beyond(kept[0], last[0], workers), workers)[1]
     whole = np.zeros((design.width, len(B) + len(added)))
-    whole[used] = np.hstack([kept[1].T, added.T])
+    whole[used, : len(B)], whole[used, len(B) :] = kept[1].T, added.T
     return whole.T
 
 
@@ -136,7 +140,7 @@ def _has_drifted(latest: Array, R: Array, B: Array, moments: Moments, design: De
     leading = slice(-design.plan.rank, None)
     outside = values[leading].sum() - np.sum((vectors[:, leading].T @ R) ** 2)
     total = moments.squares.sum()
-    if total - np.vdot(B, B) <= 30 * moments.eps * total:
+    if total - np.einsum("ij,ij->", B, B) <= 30 * moments.eps * total:
         return False
     return bool(outside > _DRIFT * min(values[leading].sum(), total - values[leading].sum()))
 

@@ -56,6 +56,10 @@ def top_singular(M: Array, count: int) -> tuple[Array, Array]:
             values, vectors = (found[..., -block:] for found in np.linalg.eigh(gram))
         else:
             values, vectors = scipy.linalg.eigh(gram, subset_by_index=(size - block, size - 1))
+        if width > 16 * n_rows and values[-count] > 1e-3 * values[-1]:
+            # With so small a spread, the squares have lost no digit that matters.
+            sizes = np.sqrt(values[: -count - 1 : -1])
+            return sizes, np.ascontiguousarray((vectors[:, : -count - 1 : -1] / sizes).T) @ M
         if values[-count] > _GRAM_RANGE * values[-1]:
             M = np.linalg.qr(M @ vectors)[0].T @ M if n_rows >= width else vectors.T @ M
     if len(M) > 2 * width:
