@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from streamsketch._columns.batches import Batch, Matrix
-from streamsketch._columns.layout import array_names
 from streamsketch._columns.numbers import as_primitive, is_readable, plain_array, to_numpy
+from streamsketch._columns.selection import column_names
 from streamsketch._columns.structs import unnested
 from streamsketch._errors import DataError, suggestion
 from streamsketch._types import Array
@@ -69,11 +69,9 @@ def _parsed(text: pa.Array) -> pa.Array:
 
 
 def _column(batch: Batch, name: str) -> Any:
-    if isinstance(batch, Matrix):
-        names = list(batch.names or array_names(batch.values.shape[1]))
-    else:
-        batch = batch if name in batch.schema.names else unnested(batch, wanted=[name])
-        names = batch.schema.names
+    if not isinstance(batch, Matrix) and name not in batch.schema.names:
+        batch = unnested(batch, wanted=[name])
+    names = column_names(batch)
     if name not in names:
         raise DataError(f"The data has no column {name!r} for time. {suggestion(name, names)}")
     position = names.index(name)

@@ -8,9 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamsketch._columns.batches import Matrix
-from streamsketch._columns.layout import array_names
 from streamsketch._columns.reader import Located, located_batches
+from streamsketch._columns.selection import column_names
 from streamsketch._errors import DataError, listing, suggestion
 from streamsketch._progress import progress_bar
 from streamsketch._storage.container import replacing
@@ -52,11 +51,7 @@ def _batches(result: Any, inputs: list[str], keep: list[str]) -> Iterator[Locate
 
 
 def _kept(located: Located, name: str) -> Any:
-    batch = located.batch
-    if isinstance(batch, Matrix):
-        names = list(batch.names or array_names(batch.values.shape[1]))
-    else:
-        names = batch.schema.names
+    batch, names = located.batch, column_names(located.batch)
     if name not in names:
         from streamsketch._sources import find_files
 

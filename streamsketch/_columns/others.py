@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from streamsketch._columns.batches import Batch, Matrix
-from streamsketch._columns.layout import Layout, array_names
+from streamsketch._columns.layout import Layout
+from streamsketch._columns.selection import column_names
 from streamsketch._types import Array
 
 # Each is written out in full, which only a few ids can afford.
@@ -16,13 +17,10 @@ _MOST_FROM_SPARSE = 16
 
 def others_of(batch: Batch, layout: Layout) -> pa.Table | None:
     """The columns of `batch` beyond the layout's inputs. They may share the caller's memory."""
-    if isinstance(batch, Matrix):
-        width = batch.values.shape[1]
-        if batch.names is None and width == layout.plain_row_width:
-            return None
-        names = batch.names or array_names(width)
-    else:
-        names = batch.schema.names
+    is_array = isinstance(batch, Matrix) and batch.names is None
+    if is_array and batch.values.shape[1] == layout.plain_row_width:
+        return None
+    names = column_names(batch)
     positions = [position for position, name in enumerate(names) if name not in layout.spans]
     if not positions:
         return None

@@ -26,12 +26,17 @@ _MOST_NAMED_UNCHECKED = 2**20
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
+def column_names(batch: Batch) -> Sequence[str]:
+    """The top-level columns."""
+    if isinstance(batch, Matrix):
+        return batch.names or array_names(check_width(batch.values.shape[1]))
+    return batch.schema.names
+
+
 def input_names(batch: Batch) -> tuple[Sequence[str], Sequence[str]]:
     """The top-level columns, and those of them that positions count."""
-    if isinstance(batch, Matrix):
-        names = batch.names or array_names(check_width(batch.values.shape[1]))
-        return names, names
-    names, index = batch.schema.names, _stored_index(batch.schema)
+    names = column_names(batch)
+    index = () if isinstance(batch, Matrix) else _stored_index(batch.schema)
     return names, [name for name in names if name not in index] if index else names
 
 

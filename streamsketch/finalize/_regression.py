@@ -76,6 +76,10 @@ class Regression(Tabular):
     _test_dof: float
     _reader: "RowReader"
 
+    @property
+    def _targets(self) -> tuple[str, ...]:
+        return (self.target,) if isinstance(self.target, str) else self.target
+
     def predict(self, data: Any) -> Array:
         """The fitted value for each row of `data`: shape (n,), or (n, t) for a list of targets."""
         width = None if self.coef.ndim == 1 else len(self.coef)
@@ -83,7 +87,7 @@ class Regression(Tabular):
 
     def to_arrow(self) -> pa.Table:
         """A row for each target and term, the intercept first: `coef`, `stderr` and `pvalue`."""
-        targets = (self.target,) if isinstance(self.target, str) else self.target
+        targets = self._targets
         terms = ("(Intercept)", *self.features)[not self._has_intercept :]
         pairs = {
             "coef": (self.intercept, self.coef),

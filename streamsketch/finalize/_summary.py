@@ -15,8 +15,7 @@ _REMEDIES = {"sketch": "embedding_size or use exact=True", "sample": "sample_siz
 
 def summarize(fit: "Regression") -> str:
     """One section for each target."""
-    targets = (fit.target,) if isinstance(fit.target, str) else fit.target
-    return "\n\n".join(_section(fit, name, index) for index, name in enumerate(targets))
+    return "\n\n".join(_section(fit, name, index) for index, name in enumerate(fit._targets))
 
 
 def _section(fit: "Regression", target: str, index: int) -> str:

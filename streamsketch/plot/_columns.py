@@ -117,7 +117,7 @@ def coefficients(
     `target` picks one of several. A coefficient that the data does not determine has no interval.
     """
     check_kind(result, Regression)
-    targets = (result.target,) if isinstance(result.target, str) else result.target
+    targets = result._targets
     if target is not None and target not in targets:
         raise SketchError(f"target must be one of {targets}, not {target!r}.")
     if not 0 < level < 1:
