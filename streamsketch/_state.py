@@ -207,11 +207,11 @@ class State:
         workers = worker_count()
         if summary is not None:
             self.flush(workers)
-            self._join(summary, fills)
+            self._join(summary, fills, workers)
         for rows in stage:
             self.put(rows, workers)
 
-    def _join(self, summary: Summary, fills: Fills) -> None:
+    def _join(self, summary: Summary, fills: Fills, workers: int) -> None:
         held, self.owns_embedding = self.summary, self.summary is not None
         if held is None:
             self.summary, self.fills = summary, fills
@@ -220,7 +220,8 @@ class State:
             shared = common((held, self.fills), (summary, fills))
             held = refilled(held, self.fills, shared, self.fixed)
             summary, self.fills = refilled(summary, fills, shared, self.fixed), shared
-        self.summary = held.merged(summary, self.inner)
+        with serial_blas():
+            self.summary = held.merged(summary, self.inner, workers)
 
     def _share_basis(self, basis: Array | None, order: Array | None) -> None:
         """Rows can only be joined under one Ω. Those of short data have not met any yet."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
+from streamsketch._columns.buffers import pooled_array
 from streamsketch._kernels import tiles
 from streamsketch._threads import run_all, spans, useful_workers
 from streamsketch._types import Array
@@ -16,14 +16,6 @@ def work_dtype(dtype: np.dtype) -> np.dtype:
     """float32 where it holds every value of `dtype` exactly, else float64."""
     exact = dtype.itemsize <= (4 if dtype.kind == "f" else 2)
     return np.dtype(np.float32 if exact else np.float64)
-
-
-def pooled_array(shape: tuple[int, int], dtype: np.dtype) -> Array:
-    """An uninitialised array. Arrow recycles its blocks; malloc would fault each page anew."""
-    size = shape[0] * shape[1] * dtype.itemsize
-    if size >= 2**22:  # NumPy asks for huge pages, which the kernels' long strides need.
-        return np.empty(shape, dtype)
-    return np.frombuffer(pa.allocate_buffer(size), dtype).reshape(shape)
 
 
 @dataclass(frozen=True)

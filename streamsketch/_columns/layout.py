@@ -18,7 +18,7 @@ _ENCODINGS: dict[str, type[Encoding]] = {kind.KIND: kind for kind in (Vector, Ca
 
 
 def array_names(width: int) -> tuple[str, ...]:
-    return tuple(map("x%d".__mod__, range(width)))
+    return tuple([f"x{index}" for index in range(width)])
 
 
 def check_width(width: int) -> int:

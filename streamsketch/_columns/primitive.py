@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._columns.dense import Dense, pooled_array, work_dtype
+from streamsketch._columns.buffers import pooled_array
+from streamsketch._columns.dense import Dense, work_dtype
 from streamsketch._kernels import arrow, tiles
 from streamsketch._threads import run_all, spans, useful_workers
 from streamsketch._types import Array

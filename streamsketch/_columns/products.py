@@ -1,10 +1,11 @@
 """Products of a block with operators on either side, over every core."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from streamsketch._columns.buffers import aligned_zeros
 from streamsketch._columns.dense import Dense
 from streamsketch._columns.sparse import Block, Sparse
 from streamsketch._columns.sparse_products import sparse_project, sparse_times
@@ -33,14 +34,6 @@ class Measures:
     squares: Array
     minimum: Array
     maximum: Array
-
-
-def aligned_zeros(count: int, dtype: Any) -> Array:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = count * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype)
 
 
 def _as_banded(operator: Array, dtype: np.dtype) -> Array:

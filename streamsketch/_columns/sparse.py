@@ -47,7 +47,8 @@ def checked_csr(matrix: Any) -> Any:
     values = rows.data.astype(np.float64, copy=False)
     rows = scipy_sparse().csr_array((values, rows.indices, rows.indptr), rows.shape)
     if not rows.has_canonical_format:
-        rows = rows.copy()
+        # Transposing twice sorts in linear time, but visits every column.
+        rows = rows.tocsc().tocsr() if rows.nnz > rows.shape[1] else rows.copy()
         rows.sum_duplicates()
     return rows
 
@@ -93,6 +94,10 @@ class Sparse:
         return starts, columns, values
 
     @cached_property
+    def T(self) -> "Sparse":
+        return Sparse(self.csr.tocsc().T)
+
+    @cached_property
     def counts(self) -> Array:
         """The stored entries of each column."""
         return np.bincount(self.csr.indices, minlength=self.shape[1])
@@ -112,9 +117,11 @@ class Sparse:
         """X and `rest` with X − rest = self − shift, where `rest` is zero in the full columns."""
         if not shift.any() or not (stored := np.where(self.full, shift, 0.0)).any():
             return self, shift
-        csr = self.csr
-        moved = csr.data - stored[csr.indices], csr.indices, csr.indptr
-        return Sparse(scipy_sparse().csr_array(moved, csr.shape)), shift - stored
+        return self.with_values(self.csr.data - stored[self.csr.indices]), shift - stored
+
+    def with_values(self, values: Array) -> "Sparse":
+        entries = values, self.csr.indices, self.csr.indptr
+        return Sparse(scipy_sparse().csr_array(entries, self.shape))
 
     def owned(self) -> "Sparse":
         return Sparse(self.csr.copy())

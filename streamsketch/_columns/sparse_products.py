@@ -1,5 +1,6 @@
 """The sparse side of `products`: the same results, at the cost of the stored entries."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,25 +9,44 @@ import numpy as np
 from streamsketch._columns.sparse import Sparse
 from streamsketch._kernels import csr
 from streamsketch._operators.sparse import Scatter
-from streamsketch._threads import run_all, spans, useful_workers, worker_count
+from streamsketch._threads import run_all, useful_workers, worker_count
 from streamsketch._types import Array
+
+# Starting a row costs as much as this many entries.
+_ROW_COST = 4
+
+
+def add_product(block: Sparse, operator: Array | Scatter, out: Array, workers: int) -> None:
+    """out += block·operator. A dense operator and `out` are row-major, and of one type."""
+    if isinstance(operator, Scatter):
+        _by_rows(csr.times_scatter, block, (*operator[:2], out), 4, workers)
+    else:
+        _by_rows(csr.times_dense, block, (operator, out), out.shape[1], workers)
+
+
+def _by_rows(
+    kernel: Any, block: Sparse, arguments: tuple[Array, ...], work: int, workers: int
+) -> None:
+    """Words and items come in very unequal numbers, so the threads split the entries evenly."""
+    entries, n_rows = block.entries, block.shape[0]
+    parts = useful_workers(workers, block.size * work)
+    costs = entries[0] + _ROW_COST * np.arange(n_rows + 1)
+    edges = np.searchsorted(costs, costs[-1] * np.arange(parts + 1) // parts).tolist()
+    run_all(lambda *span: kernel(entries, *span, *arguments), list(itertools.pairwise(edges)))
 
 
 def sparse_times(block: Sparse, shift: Array, operator: Array | Scatter, workers: int) -> Array:
     """(block − shift)·operator."""
     block, rest = block.shifted(shift)
-    entries, n_rows = block.entries, block.shape[0]
     if isinstance(operator, Scatter):
-        kernel, arrays, size = csr.times_scatter, operator[:2], operator.size
-        origin = operator.scaled(rest).column_sums() if rest.any() else np.zeros(size)
+        out = np.zeros((block.shape[0], operator.size))
+        origin = operator.scaled(rest).column_sums() if rest.any() else None
     else:
-        dense = np.ascontiguousarray(operator, np.float64)
-        kernel, arrays, size = csr.times_dense, (dense,), dense.shape[1]  # type: ignore[assignment]
-        origin = rest @ dense if rest.any() else np.zeros(size)
-    out = np.tile(-origin, (n_rows, 1))
-    pieces = spans(n_rows, useful_workers(workers, block.size * size))
-    run_all(lambda first, last: kernel(entries, first, last, *arrays, out), pieces)
-    return out
+        operator = np.ascontiguousarray(operator, np.float64)
+        out = np.zeros((block.shape[0], operator.shape[1]))
+        origin = rest @ operator if rest.any() else None
+    add_product(block, operator, out, workers)
+    return out if origin is None else np.subtract(out, origin, out=out)
 
 
 def sparse_project(
@@ -39,24 +59,19 @@ def sparse_project(
     total: Any,
 ) -> tuple[Array, Array]:
     """The four measures and basisᵀ·X, with scatter·X in `total`. Only full columns have a shift."""
-    (n_rows, width), entries = block.shape, block.entries
-    assert not shift[~block.full].any()
+    n_rows, width = block.shape
     weights = np.ones(n_rows) if weights is None else np.ascontiguousarray(weights)
-    basis = np.empty((n_rows, 0)) if basis is None else np.ascontiguousarray(basis, np.float64)
-    measures, product = np.zeros((width, 4)), np.zeros((width, basis.shape[1]))
-    measures[block.full, 2:] = np.inf, -np.inf
-    sparse = np.empty((0, 0), np.int32), np.empty((0, 0)), np.empty((0, 0))
+    measures = np.empty((4, width))
+    _by_rows(csr.measure, block.T, (shift, weights, measures), 4, workers)
+    product = np.zeros((width, 0 if basis is None else basis.shape[1]))
+    if basis is not None or scatter is not None:
+        block, rest = block.shifted(shift)
+        assert not rest.any()
+    if basis is not None:
+        add_product(block.T, np.ascontiguousarray(basis, np.float64), product, workers)
     if scatter is not None:
-        sparse = scatter.targets, scatter.values, _started(total)
-
-    def run(*span: int) -> None:
-        csr.sweep_columns(entries, span, shift, weights, measures, (basis, product), sparse)
-
-    # Words and items come in very unequal numbers, so the threads split the entries evenly.
-    parts = useful_workers(workers, block.size * (4 + basis.shape[1]))
-    edges = np.searchsorted(np.cumsum(block.counts), block.size * np.arange(1, parts) / parts)
-    run_all(run, list(zip([0, *edges.tolist()], [*edges.tolist(), width], strict=True)))
-    return np.ascontiguousarray(measures.T), product.T
+        add_product(block.T, scatter, _started(total).T, workers)
+    return measures, product.T
 
 
 def _started(total: Any) -> Array:

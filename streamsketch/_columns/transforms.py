@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamsketch._columns.buffers import aligned_zeros
 from streamsketch._columns.dense import Dense
-from streamsketch._columns.products import aligned_zeros, times
+from streamsketch._columns.products import times
 from streamsketch._columns.sparse import Block, Sparse
 from streamsketch._kernels.hadamard import LANES, add_transform
 from streamsketch._operators.choice import Operator

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch._columns.buffers import aligned_zeros
 from streamsketch._columns.dense import Dense
-from streamsketch._columns.products import aligned_zeros
 from streamsketch._columns.sparse import Block, Sparse
 from streamsketch._kernels import householder, tiles, whitened
 from streamsketch._kernels.householder import RUN

@@ -24,7 +24,7 @@ class Adaptive(Part):
 
     def merged(self, other: Self, joint: Joint) -> Self:
         stack = np.vstack([self.B, other.B, joint.gap])
-        return replace(self, B=leading_rows(stack, 2 * joint.design.plan.range_size))
+        return replace(self, B=leading_rows(stack, 2 * joint.design.plan.range_size, joint.workers))
 
     def decayed(self, factor: float) -> Self:
         return replace(self, B=self.B * np.sqrt(factor))

@@ -39,7 +39,7 @@ def fold(
     if design.options.entry_size:
         floor = held.entries.threshold if held and held.entries else 0.0
         added = replace(added, entries=EntrySample.of(rows, design, workers, floor))
-    total = added if held is None else held.merged(added, design)
+    total = added if held is None else held.merged(added, design, workers)
     if design.options.sample_size:
         total = replace(total, sample=sampled(total.sample, rows, total.parts(), design, workers))
     return total

@@ -20,6 +20,7 @@ class Joint:
     gap: Array
     # The parts of the union that have been merged so far. The samples come last.
     parts: dict[str, Any]
+    workers: int
 
 
 @dataclass(frozen=True)

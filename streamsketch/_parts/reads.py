@@ -1,14 +1,15 @@
-"""The checks that go with reading a block: gaps, huge numbers, and the working type."""
+"""The two reads of a block, and their checks: gaps, huge numbers, and the working type."""
 
 import numpy as np
 
 from streamsketch._columns.dense import work_dtype
 from streamsketch._columns.gaps import LARGEST, flagged_rows
-from streamsketch._columns.products import Measures, project
+from streamsketch._columns.products import Measures, Sum, project
 from streamsketch._columns.rows import Rows
 from streamsketch._columns.transforms import times_operator
 from streamsketch._errors import DataError
 from streamsketch._operators.choice import Operator
+from streamsketch._operators.sparse import Scatter
 from streamsketch._parts.design import Design
 from streamsketch._types import Array
 
@@ -23,9 +24,33 @@ class Unclean(Exception):
     """
 
 
-def centre(Yt: Array, weights: Array | None) -> None:
-    positive = weights if weights is not None and weights.any() else None
+def centred(Yt: Array, rows: Rows) -> Array:
+    """Centre Yᵀ in place, and give it times the roots of the weights."""
+    positive = rows.weights if rows.weights is not None and rows.weights.any() else None
     Yt -= np.average(Yt, axis=1, weights=positive)[:, None]
+    return Yt if rows.weights is None else Yt * rows.roots
+
+
+def projection(
+    rows: Rows,
+    shift: Array,
+    Q: Array | None,
+    workers: int,
+    scatter: Scatter | None = None,
+    total: Sum | None = None,
+) -> tuple[Measures, Array]:
+    """The second read: the measures, and Qᵀ times the centred, weighted block. See `project`."""
+    roots = rows.roots
+    basis = Q if Q is None or roots is None else Q * roots[:, None].astype(Q.dtype)
+    measures, B = project(
+        rows.values, shift, workers, weights=rows.weights, basis=basis, scatter=scatter, total=total
+    )
+    if basis is not None and (weight := rows.all_weights().sum()):
+        # Q comes from centred columns, so in float64 this is nearly always below rounding.
+        sums = basis.sum(axis=0, dtype=np.float64)
+        if np.abs(sums).max(initial=0) > 1e-14 * np.sqrt(weight):
+            B -= np.outer(sums, measures.sums / weight)
+    return measures, B
 
 
 def first_read(

@@ -102,7 +102,7 @@ class RowSample(Part):
     def merged(self, other: Self, joint: Joint) -> "RowSample":  # type: ignore[override]
         both, options = self._joined(other), joint.design.options
         if options.sample_by == "leverage":
-            both = both.rescored(Whitener.of(joint.parts, joint.design), worker_count())
+            both = both.rescored(Whitener.of(joint.parts, joint.design), joint.workers)
         kept, chances = _thinned(both.scores, both.draws, both.probabilities, options.sample_size)
         return replace(both.at(kept), probabilities=chances)
 

@@ -19,7 +19,7 @@ from streamsketch._parts.embedding import Embedding
 from streamsketch._parts.kept import Chunk, KeptRange
 from streamsketch._parts.moments import Moments
 from streamsketch._parts.range import Range
-from streamsketch._parts.reads import centre, first_read, remeasured
+from streamsketch._parts.reads import centred, first_read, projection, remeasured
 from streamsketch._parts.summary import Summary
 from streamsketch._types import Array
 
@@ -31,10 +31,7 @@ def sketched_block(
     shift, Yt = first_read(rows, shift, design.omega if plan.range_size else None, workers)
     Q = R = None
     if plan.range_size:
-        centre(Yt, rows.weights)
-        Q, R = orthonormalise(Yt if roots is None else Yt * roots, shift.dtype, workers)
-        if roots is not None:
-            Q *= roots[:, None].astype(Q.dtype)
+        Q, R = orthonormalise(centred(Yt, rows), shift.dtype, workers)
 
     S = scatter = total = None
     if plan.embedding_size:
@@ -47,13 +44,10 @@ def sketched_block(
         ones = S.column_sums()
         scatter, total = S, Sum(out, base, ones, shift - origin)
 
-    measures, B = project(
-        rows.values, shift, workers, weights=rows.weights, basis=Q, scatter=scatter, total=total
-    )
+    measures, B = projection(rows, shift, Q, workers, scatter, total)
     moments = Moments.of(rows, shift, remeasured(rows, shift, measures, design))
     added = Summary(moments)
-    if Q is not None and R is not None:
-        B -= np.outer(Q.sum(axis=0, dtype=np.float64), moments.offset)
+    if R is not None:
         added = replace(added, range=Range(R, B))
     if S is not None:
         step = design.times_omega(moments.mean_from(origin))

@@ -63,10 +63,10 @@ class Summary:
     def _each(self, change: Callable[[Part], Any]) -> "Summary":
         return Summary(**{name: change(part) for name, part in self.parts().items()})
 
-    def merged(self, other: "Summary", design: Design) -> "Summary":
+    def merged(self, other: "Summary", design: Design, workers: int) -> "Summary":
         """These rows followed by `other`'s. A part that only one side has is taken as it is."""
         parts = self.parts()
-        joint = Joint(design, self.moments.gap(other.moments), parts)
+        joint = Joint(design, self.moments.gap(other.moments), parts, workers)
         for name, part in other.parts().items():
             parts[name] = parts[name].merged(part, joint) if name in parts else part
         return Summary(**parts)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from streamsketch._parts.basis import beyond
 from streamsketch._types import Array
 
 _PROBES = 8
@@ -134,7 +135,7 @@ def _with_embedding(K: Array, F: Array, residual: float, rank: int) -> tuple[Arr
         if gain <= _SETTLED * residual or not room or step == _MOST_STEPS:
             break
         # K's rows lie in the basis, so only FᵀF can lead out of it.
-        fresh = _beyond(basis, back(images @ rotation)[:, :room])
+        fresh = beyond(basis, back(images @ rotation)[:, :room])
         basis, images = np.hstack([basis, fresh]), np.hstack([images, times(fresh)])
 
     V, FV = basis @ rotation[:, :rank], images @ rotation[:, :rank]
@@ -159,16 +160,6 @@ def _ritz(known: Array, images: Array, reliability: float, count: int) -> tuple[
         return values[: -count - 1 : -1], vectors[:, : -count - 1 : -1]
     sizes, Vt = top_singular(np.vstack([known, np.sqrt(reliability) * images]), count)
     return sizes**2, Vt.T
-
-
-def _beyond(basis: Array, vectors: Array) -> Array:
-    """An orthonormal block, orthogonal to `basis`, that extends it to span `vectors`."""
-    fresh = vectors
-    for _ in range(2):
-        fresh = np.linalg.qr(fresh - basis @ (basis.T @ fresh))[0]
-    if np.abs(basis.T @ fresh).max() < 1e-13:
-        return fresh
-    return np.linalg.qr(np.hstack([basis, vectors]))[0][:, basis.shape[1] :]
 
 
 def _unselected(energies: Array, typical: float, noise: float) -> Array:

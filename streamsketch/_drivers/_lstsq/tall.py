@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from streamsketch._columns.buffers import aligned_zeros
 from streamsketch._columns.dense import Dense
-from streamsketch._columns.products import Sum, aligned_zeros, project
+from streamsketch._columns.products import Sum, project
 from streamsketch._columns.sparse import checked_csr
 from streamsketch._kernels import tiles
 from streamsketch._kernels.normal import BLOCK_ROWS, GROUP, NARROW, dense_normal, sparse_normal
