@@ -16,9 +16,11 @@ from typing import Any, TypeVar
 from streamsketch._config import whole_number
 
 T = TypeVar("T")
+Span = tuple[int, int]
 
 # Below this many numbers a task, waking a thread costs more than it saves.
 _GRAIN = 2**17
+_PIECE_NUMBERS, _LEAST_PIECE_ROWS = 2**16, 256
 
 _allowed: contextvars.ContextVar[int | None] = contextvars.ContextVar("cpus", default=None)
 
@@ -75,7 +77,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_start_afresh)
 
 
-def spans(count: int, parts: int, multiple: int = 1) -> list[tuple[int, int]]:
+def spans(count: int, parts: int, multiple: int = 1) -> list[Span]:
     """Cut range(count) into at most `parts` nearly equal spans that start on a multiple."""
     units = -(-count // multiple)
     parts = max(1, min(parts, units))
@@ -101,6 +103,31 @@ def run_all(task: Callable[..., T], arguments: list[Any]) -> list[T]:
         # Even on Ctrl-C: a running kernel reads memory that the caller is about to free.
         wait(futures)
     return [here[0], *(future.result() for future in futures), *here[1:]]
+
+
+def share_out(task: Callable[[Iterator[Span]], None], count: int, workers: int, unit: int) -> None:
+    """Have each thread's `task` take spans of range(count) until none is left.
+
+    Cores differ in speed, virtual ones above all. The spans shrink, so the threads end together.
+    """
+    units, edges = -(-count // unit), [0]
+    while edges[-1] < units:
+        edges.append(edges[-1] + -(-(units - edges[-1]) // (3 * workers if workers > 1 else 1)))
+    # Taking from a list's iterator is atomic.
+    left = iter([(a * unit, min(b * unit, count)) for a, b in itertools.pairwise(edges)])
+    run_all(task, [(left,)] * max(1, min(workers, units)))
+
+
+def by_pieces(task: Callable[[slice], None], shape: tuple[int, ...], workers: int) -> None:
+    """Call `task` for each piece of a matrix's rows. A piece stays in cache between its uses."""
+    step = max(_LEAST_PIECE_ROWS, _PIECE_NUMBERS // max(1, shape[1]))
+
+    def run(spans: Iterator[Span]) -> None:
+        for first, last in spans:
+            for start in range(first, last, step):
+                task(slice(start, min(start + step, last)))
+
+    share_out(run, shape[0], useful_workers(workers, shape[0] * shape[1]), step)
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Products of a block with operators on either side, over every core."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,9 +12,9 @@ from streamsketch._columns.sparse import Block, Sparse
 from streamsketch._columns.sparse_products import sparse_project, sparse_times
 from streamsketch._kernels import tiles
 from streamsketch._kernels.simd import STRIP_BYTES
-from streamsketch._kernels.sweep import AHEAD, PAIR, TILE_STEPS, sweep
+from streamsketch._kernels.sweep import PAIR, TILE_STEPS, sweep
 from streamsketch._operators.sparse import Scatter
-from streamsketch._threads import run_all, spans, useful_workers
+from streamsketch._threads import Span, share_out, useful_workers
 from streamsketch._types import Array
 
 
@@ -78,19 +79,20 @@ def _sweep(
     panel_bytes = STRIP_BYTES * max(1, factors.shape[1] + scatter.size)
     # Two strips at a time also halve the reads of a long dense operator.
     group = max(2, min(64, 2**19 // panel_bytes)) if straight else 1 + rows_are_steps
-    group = min(group, -(-n_lanes // strip))
+    workers = useful_workers(workers, n_steps * n_lanes)
+    group = min(group, max(1, n_lanes // (strip * workers)))
 
-    def run(first: int, last: int) -> None:
+    def run(spans: Iterator[Span]) -> None:
         scratch = (
             aligned_zeros(TILE_STEPS * strip, dtype),
             aligned_zeros(group * factors.shape[1] * strip, dtype),
             aligned_zeros(group * scatter.size * strip, dtype),
-            np.zeros(AHEAD + TILE_STEPS, np.int64),
         )
-        span = first, last, group, TILE_STEPS
-        sweep(source, span, shift, measures, (factors, dense_out), sparse, scratch)
+        for first, last in spans:
+            span = first, last, group, TILE_STEPS
+            sweep(source, span, shift, measures, (factors, dense_out), sparse, scratch)
 
-    run_all(run, spans(n_lanes, useful_workers(workers, n_steps * n_lanes), strip))
+    share_out(run, n_lanes, workers, group * strip)
 
 
 def times(block: Block, shift: Array, operator: Array | Scatter, out: Array, workers: int) -> None:

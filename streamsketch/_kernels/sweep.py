@@ -36,10 +36,8 @@ TILE_STEPS = 64
 # The dense product is taken BAND rows at a time, on as many lanes as then fill the registers, and
 # what is left over PAIR rows at a time.
 BAND, PAIR = 8 if simd.WIDE_REGISTERS else 6, 2
-_SCATTER_STEPS = 8
+_LEAST_ROUNDS = 8
 _LINE = 64
-# Enough addresses for a tile whose every line straddles one more cache line.
-AHEAD = 3 * TILE_STEPS
 
 
 def _multiplier(band: int, piece_bytes: int) -> Any:
@@ -83,26 +81,24 @@ _multiply_band, _multiply_pair = _multiplier(BAND, PIECE_BYTES), _multiplier(PAI
 
 
 @helper
-def _list_ahead(
-    lines: Array, straight: bool, itemsize: int, step: int, steps: int, lane: int, lanes: int,
-    ahead: Array,
-) -> int:  # fmt: skip
-    """List the cache lines of the next tile. Its strides defeat the hardware's prefetcher."""
-    first, count, start, length = (
-        (step, steps, lane, lanes) if straight else (lane, lanes, step, steps)
-    )
-    listed, offset, last = 0, start * itemsize, length * itemsize - 1
-    for i in range(first, first + count):
+def _fetch_lines(lines: Array, first: int, last: int, offset: int, length: int) -> None:
+    """Start on `length` bytes of some lines. Their strides defeat the hardware's prefetcher."""
+    for i in range(first, last):
         address = lines[uint64(i)] + offset
-        # Without a branch: the first and last bytes, and the middle if it is in a third line.
-        ahead[uint64(listed)], ahead[uint64(listed + 1)] = address, address + last
-        ahead[uint64(listed + 2)] = address + _LINE
-        listed += min(3, ((address + last) >> 6) - (address >> 6) + 1)
-        for extra in range(address + 2 * _LINE, (address + last) & -_LINE, _LINE):
-            ahead[uint64(listed)] = extra
-            listed += listed < AHEAD
-        listed = min(listed, AHEAD)
-    return listed
+        prefetch(address)
+        prefetch(address + _LINE)
+        if length > 2 * _LINE:
+            for distance in range(2 * _LINE, length, 2 * _LINE):
+                prefetch(address + distance)
+                prefetch(address + distance + _LINE)
+        prefetch(address + length - 1)
+
+
+@helper
+def _fetch_rows(matrix: Array, first: int, last: int) -> None:
+    start, size = address_of(matrix, 0), matrix.shape[1] * matrix.itemsize
+    for distance in range(first * size, last * size, _LINE):
+        prefetch(start + distance)
 
 
 @helper
@@ -131,20 +127,13 @@ def _shift_and_measure(
 
 
 @helper
-def _fetch(ahead: Array, start: int, stop: int) -> int:
-    for i in range(start, stop):
-        prefetch(ahead[uint64(i)])
-    return stop
-
-
-@helper
 def _scatter(
-    tile: Array, first: int, count: int, strip: int, targets: Array, values: Array, step: int,
+    tile: Array, first: int, last: int, strip: int, targets: Array, values: Array, step: int,
     held: Array, at: int,
 ) -> None:  # fmt: skip
     nonzeros = targets.shape[1]
     places, signs = pointer(address_of(targets, 0), targets), pointer(address_of(values, 0), values)
-    for i in range(first, first + count):
+    for i in range(first, last if nonzeros else 0):
         row = load_strip(tile, i * strip)
         for entry in range((step + i) * nonzeros, (step + i + 1) * nonzeros):
             accumulate(held, at + places[entry] * strip, row * signs[entry])
@@ -179,7 +168,7 @@ def sweep(
     measures: tuple[Array, Array, Array],
     dense: tuple[Array, Array],
     sparse: tuple[Array, Array, Array, Array, Array, Array],
-    scratch: tuple[Array, Array, Array, Array],
+    scratch: tuple[Array, Array, Array],
 ) -> None:
     """Sweep lanes `span[0]` to `span[1]`. `_columns.products` lays out the arguments.
 
@@ -190,14 +179,15 @@ def sweep(
     weights, sums, extremes = measures
     factors, dense_out = dense
     targets, values, base, left, right, sparse_out = sparse
-    tile, dense_held, sparse_held, ahead = scratch
+    tile, dense_held, sparse_held = scratch
     strip = STRIP_BYTES // tile.itemsize
-    n_dense, n_sparse, nonzeros = factors.shape[1], len(sparse_out), targets.shape[1]
-    # Prefetches go out in small bursts between pieces of work: a long burst stalls.
-    bursts = n_dense // BAND * (STRIP_BYTES // PIECE_BYTES)
-    bursts += tile_steps // _SCATTER_STEPS if nonzeros else 0
-    share = 3 * tile_steps // max(bursts, 1) + 1
-
+    n_dense, n_sparse = factors.shape[1], len(sparse_out)
+    # A tile's work goes in rounds, each of which fetches a share of the next: a long burst stalls.
+    pieces = STRIP_BYTES // PIECE_BYTES
+    bands = n_dense // BAND * pieces
+    rounds = bands if bands else _LEAST_ROUNDS
+    step_share = -(-tile_steps // rounds)
+    line_share = step_share if straight else -(-strip // rounds)
     for start in range(first_lane, last_lane, group * strip):
         stop = min(start + group * strip, last_lane)
         for step in range(0, n_steps, tile_steps):
@@ -212,11 +202,12 @@ def sweep(
                 to_lane, to_step = lane + strip, step
                 if to_lane >= stop:
                     to_lane, to_step = start, step + steps
-                listed = _list_ahead(
-                    lines, straight, itemsize, to_step, min(tile_steps, n_steps - to_step),
-                    to_lane, min(strip, stop - to_lane), ahead,
+                later_steps = min(tile_steps, n_steps - to_step)
+                later_lanes = min(strip, stop - to_lane)
+                line, n_lines, offset, length = (
+                    (to_step, later_steps, to_lane, later_lanes) if straight
+                    else (to_lane, later_lanes, to_step, later_steps)
                 )  # fmt: skip
-
                 if sums.shape[1]:
                     _shift_and_measure(
                         tile, steps, strip, shift, lane, weights, step, sums, extremes
@@ -226,23 +217,24 @@ def sweep(
                         origin = shift[uint64(step + i)]
                         store(tile, i * strip, load_strip(tile, i * strip) - origin)
 
-                fetched, first = 0, step * n_dense
-                for k in range(0, n_dense - BAND + 1, BAND):
+                first, sparse_at = step * n_dense, panel * n_sparse * strip
+                for turn in range(rounds):
+                    a, b = min(turn * line_share, n_lines), min((turn + 1) * line_share, n_lines)
+                    _fetch_lines(lines, line + a, line + b, offset * itemsize, length * itemsize)
+                    a, b = min(turn * step_share, steps), min((turn + 1) * step_share, steps)
+                    if not bands:
+                        _scatter(tile, a, b, strip, targets, values, step, sparse_held, sparse_at)
+                        continue
+                    if to_step != step:
+                        _fetch_rows(factors, to_step + a, to_step + b)
+                    k, part = turn // pieces * BAND, turn % pieces * strip // pieces
                     at = (panel * n_dense + k) * strip
-                    for part in range(0, strip, strip * PIECE_BYTES // STRIP_BYTES):
-                        fetched = _fetch(ahead, fetched, min(fetched + share, listed))
-                        _multiply_band(
-                            tile, part, steps, factors, first + k, n_dense, dense_held, at
-                        )
+                    _multiply_band(tile, part, steps, factors, first + k, n_dense, dense_held, at)
+                if bands:  # Between the bands, it would push the factors out of the first cache.
+                    _scatter(tile, 0, steps, strip, targets, values, step, sparse_held, sparse_at)
                 for k in range(n_dense - n_dense % BAND, n_dense, PAIR):
                     at = (panel * n_dense + k) * strip
                     _multiply_pair(tile, 0, steps, factors, first + k, n_dense, dense_held, at)
-                for i in range(0, steps if nonzeros else 0, _SCATTER_STEPS):
-                    fetched = _fetch(ahead, fetched, min(fetched + share, listed))
-                    count, at = min(_SCATTER_STEPS, steps - i), panel * n_sparse * strip
-                    _scatter(tile, i, count, strip, targets, values, step, sparse_held, at)
-                _fetch(ahead, fetched, listed)
-
         for lane in range(start, stop, strip):
             lanes, panel = min(strip, stop - lane), (lane - start) // strip
             at = panel * n_dense * strip

@@ -9,9 +9,11 @@ from streamsketch._operators import hadamard
 from streamsketch._operators.addresses import Streams, column_streams, numbered_streams
 from streamsketch._operators.dense import Independent
 from streamsketch._operators.hadamard import Hadamard
-from streamsketch._operators.sparse import Scatter, sparse_sign
+from streamsketch._operators.sparse import SPARSE_SIGN_NONZEROS, Scatter, sparse_sign
 
 Operator: TypeAlias = Scatter | Independent | Hadamard
+# The nonzeros of each input.
+SPARSE_OPERATORS = {"sparse_sign": SPARSE_SIGN_NONZEROS, "countsketch": 1}
 
 
 def row_operator(kind: str, streams: Streams, size: int) -> Operator:
@@ -36,8 +38,6 @@ def numbered_operator(kind: str, seed: int, part: str, count: int, size: int) ->
 
 def _by_input(kind: str, streams: Streams, size: int) -> Operator:
     """The operators in which each input's entries are independent of all the others'."""
-    if kind == "sparse_sign":
-        return sparse_sign(streams, size)
-    if kind == "countsketch":
-        return sparse_sign(streams, size, 1)
+    if kind in SPARSE_OPERATORS:
+        return sparse_sign(streams, size, SPARSE_OPERATORS[kind])
     return Independent(streams, size, {"gaussian": True, "rademacher": False}[kind])

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from streamsketch._parts.basis import gram_of
+from streamsketch._parts.basis import inner_products
 from streamsketch._parts.part import Joint, Part
 from streamsketch._threads import run_all, spans, useful_workers
 from streamsketch._types import Array
@@ -33,7 +33,7 @@ class Adaptive(Part):
 def leading_rows(stack: Array, count: int, workers: int = 1) -> Array:
     """Uᵀ·stack, for U its first `count` left singular vectors. It is a projection in any case."""
     count = min(count, *stack.shape)
-    values, vectors = np.linalg.eigh(gram_of(stack, workers))
+    values, vectors = np.linalg.eigh(inner_products(stack.T, stack.T, workers))
     values, vectors = values[::-1], vectors[:, ::-1]
     if not values[count - 1] > _GRAM_RANGE * values[0]:
         vectors = np.linalg.svd(np.asarray(np.linalg.qr(stack.T, mode="r")).T)[0]

@@ -1,19 +1,15 @@
 """Orthonormal bases for tall matrices, at the speed of matrix products where that is safe."""
 
+from typing import Any
+
 import numpy as np
 
 from streamsketch._columns.buffers import pooled_array
-from streamsketch._threads import run_all, spans, useful_workers
+from streamsketch._threads import by_pieces, run_all, spans, useful_workers
 from streamsketch._types import Array
 
-_PIECE_ROWS = 1024
-
-
-def gram_of(rows: Array, workers: int) -> Array:
-    """rows·rowsᵀ, for a few long rows."""
-    pieces = spans(rows.shape[1], useful_workers(workers, rows.size))
-    products = run_all(lambda a, b: rows[:, a:b] @ rows[:, a:b].T, pieces)
-    return sum(products[1:], products[0])
+# Up to this condition, and down to this size, float32 can take the product that gives its own Q.
+_SINGLE_SPREAD, _SMALLEST_SINGLE = 1e-4, 1e-20
 
 
 def whitening(gram: Array) -> tuple[Array, Array, float] | None:
@@ -32,18 +28,22 @@ def whitening(gram: Array) -> tuple[Array, Array, float] | None:
     return np.linalg.inv(R) / scales[:, None], R * scales, values[0] / values[-1]
 
 
-def tall_product(Y: Array, small: Array, dtype: np.dtype, workers: int) -> Array:
-    """Y·small, row-major and in `dtype`."""
+def tall_product(Y: Array, small: Array, dtype: Any, workers: int) -> Array:
+    """Y·small, row-major and in `dtype`. It is worked out in the type of `small`."""
     out = pooled_array((len(Y), small.shape[1]), dtype)
 
-    def multiply(first: int, last: int) -> None:
-        # In pieces that stay in cache between the product and any conversion.
-        for start in range(first, last, _PIECE_ROWS):
-            rows = slice(start, min(start + _PIECE_ROWS, last))
-            np.matmul(Y[rows], small, out=out[rows], casting="same_kind")
+    def multiply(rows: slice) -> None:
+        np.matmul(Y[rows].astype(small.dtype, copy=False), small, out=out[rows])
 
-    run_all(multiply, spans(len(Y), useful_workers(workers, Y.size)))
+    by_pieces(multiply, Y.shape, workers)
     return out
+
+
+def inner_products(left: Array, right: Array, workers: int) -> Array:
+    """leftᵀ·right, for two tall matrices."""
+    pieces = spans(len(left), useful_workers(workers, right.size))
+    products = run_all(lambda a, b: left[a:b].T @ right[a:b], pieces)
+    return sum(products[1:], products[0])
 
 
 def orthonormalise(Yt: Array, dtype: np.dtype, workers: int) -> tuple[Array, Array]:
@@ -53,11 +53,13 @@ def orthonormalise(Yt: Array, dtype: np.dtype, workers: int) -> tuple[Array, Arr
     once where that loss is below the rounding of `dtype`, twice where a second round repairs it,
     and otherwise gives way to Householder QR.
     """
-    if (found := whitening(gram_of(Yt, workers))) is None:
+    if (found := whitening(inner_products(Yt.T, Yt.T, workers))) is None:
         Q, R = np.linalg.qr(Yt.T)
         return np.ascontiguousarray(Q, dtype), R
     whitener, R, spread = found
     if spread >= (1e-9 if dtype == np.float32 else 1e-3):
+        if spread > _SINGLE_SPREAD and np.diagonal(R).min() > _SMALLEST_SINGLE:
+            whitener = whitener.astype(dtype)
         return tall_product(Yt.T, whitener, dtype, workers), R
     Q, repair = orthonormalise(tall_product(Yt.T, whitener, Yt.dtype, workers).T, dtype, workers)
     return Q, repair @ R

@@ -96,7 +96,7 @@ class Design:
         """The most rows folded at once: enough to amortise a pass over the state."""
         if self.plan.exact:
             return max(2**24 // self.width, 16 * self.width)
-        return max(min(2**16, 2**27 // self.width), self.plan.short_rows, 256)
+        return max(min(2**17, 2**27 // self.width), self.plan.short_rows, 256)
 
     @property
     def stage_rows(self) -> int:

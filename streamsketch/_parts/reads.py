@@ -15,6 +15,7 @@ from streamsketch._types import Array
 
 # Squares of float32 numbers keep their digits between these sizes.
 _SINGLE_RANGE = 1e-14, 1e16
+_LIMITS = {np.dtype(np.float32): _SINGLE_RANGE[1], np.dtype(np.float64): LARGEST}
 
 
 class Unclean(Exception):
@@ -26,8 +27,9 @@ class Unclean(Exception):
 
 def centred(Yt: Array, rows: Rows) -> Array:
     """Centre Yᵀ in place, and give it times the roots of the weights."""
-    positive = rows.weights if rows.weights is not None and rows.weights.any() else None
-    Yt -= np.average(Yt, axis=1, weights=positive)[:, None]
+    weights = rows.all_weights()
+    if total := weights.sum():
+        Yt -= (Yt @ (weights / total))[:, None]
     return Yt if rows.weights is None else Yt * rows.roots
 
 
@@ -47,7 +49,7 @@ def projection(
     )
     if basis is not None and (weight := rows.all_weights().sum()):
         # Q comes from centred columns, so in float64 this is nearly always below rounding.
-        sums = basis.sum(axis=0, dtype=np.float64)
+        sums = np.ones(len(basis), basis.dtype) @ basis
         if np.abs(sums).max(initial=0) > 1e-14 * np.sqrt(weight):
             B -= np.outer(sums, measures.sums / weight)
     return measures, B
@@ -59,14 +61,13 @@ def first_read(
     """Check the numbers and choose their working type: the shift in that type, and (XΩ)ᵀ."""
     size = 0 if omega is None else omega.shape[1] if isinstance(omega, np.ndarray) else omega.size
     Yt = np.empty((size, len(rows)))
-    attempts: list[tuple[np.dtype, float]] = [(np.dtype(np.float64), LARGEST)]
-    if work_dtype(rows.values.dtype) == np.float32 and _single_weights(rows.weights):
-        attempts.insert(0, (np.dtype(np.float32), _SINGLE_RANGE[1]))
-    for dtype, limit in attempts:
+    for dtype in dict.fromkeys([working_type(rows), np.dtype(np.float64)]):
+        limit = _LIMITS[dtype]
         if omega is not None:
             times_operator(rows.values, shift.astype(dtype), omega, Yt, workers)
-            if -limit <= Yt.min() and Yt.max() <= limit:
-                return shift.astype(dtype), Yt
+            with np.errstate(over="ignore", invalid="ignore"):
+                if np.vecdot(Yt, Yt).max() <= limit**2:
+                    return shift.astype(dtype), Yt
         elif not len(flagged_rows(rows.values, limit, workers)):
             return shift.astype(dtype), Yt
         if len(flagged_rows(rows.values)):
@@ -74,9 +75,17 @@ def first_read(
     return shift, Yt
 
 
-def _single_weights(weights: Array | None) -> bool:
-    """Whether float32 has the range for these weights as well as for squares of the data."""
-    return weights is None or bool(1e-6 < weights.max() < 1e4)
+def check_measures(measures: Measures, dtype: np.dtype) -> None:
+    """In place of `first_read`: raise `Unclean` unless the block was fit to be read in `dtype`."""
+    largest = max(-measures.minimum.min(), measures.maximum.max())
+    if not (largest <= _LIMITS[dtype] and np.isfinite(measures.sums).all()):
+        raise Unclean
+
+
+def working_type(rows: Rows) -> np.dtype:
+    """float32 where it holds the data, and has the range for the weights too."""
+    fits = rows.weights is None or 1e-6 < rows.weights.max() < 1e4
+    return work_dtype(rows.values.dtype) if fits else np.dtype(np.float64)
 
 
 def remeasured(rows: Rows, shift: Array, measures: Measures, design: Design) -> Measures:

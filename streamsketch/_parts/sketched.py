@@ -1,5 +1,6 @@
 """The range and embedding parts of one block, in two reads of it."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from streamsketch._columns.products import Sum, project
 from streamsketch._columns.rows import Rows
 from streamsketch._columns.sparse import Block
 from streamsketch._columns.transforms import embed
-from streamsketch._operators.choice import row_operator
+from streamsketch._operators.choice import SPARSE_OPERATORS, row_operator
 from streamsketch._operators.dense import Independent
 from streamsketch._operators.hadamard import Hadamard
 from streamsketch._operators.sparse import Scatter
@@ -19,16 +20,48 @@ from streamsketch._parts.embedding import Embedding
 from streamsketch._parts.kept import Chunk, KeptRange
 from streamsketch._parts.moments import Moments
 from streamsketch._parts.range import Range
-from streamsketch._parts.reads import centred, first_read, projection, remeasured
+from streamsketch._parts.reads import (
+    Unclean,
+    centred,
+    check_measures,
+    first_read,
+    projection,
+    remeasured,
+    working_type,
+)
 from streamsketch._parts.summary import Summary
 from streamsketch._types import Array
+
+# In rows for each row of the embedding.
+_LONG_BLOCK = 4
 
 
 def sketched_block(
     rows: Rows, shift: Array, held: Embedding | None, in_place: bool, design: Design, workers: int
 ) -> Summary:
-    plan, roots = design.plan, rows.roots
+    plan, is_sparse = design.plan, design.options.operator in SPARSE_OPERATORS
+    if is_sparse and not plan.range_size and len(rows) >= _LONG_BLOCK * plan.embedding_size:
+        # Without AΩ a check is a read of its own, which costs more than a new embedding does.
+        with contextlib.suppress(Unclean), np.errstate(over="ignore"):
+            return _second_read(
+                rows, shift.astype(working_type(rows)), None, held, False, design, workers
+            )
     shift, Yt = first_read(rows, shift, design.omega if plan.range_size else None, workers)
+    return _second_read(rows, shift, Yt, held, in_place, design, workers)
+
+
+def _second_read(
+    rows: Rows,
+    shift: Array,
+    Yt: Array | None,
+    held: Embedding | None,
+    in_place: bool,
+    design: Design,
+    workers: int,
+) -> Summary:
+    """`Yt` is from the first read. Without one, the block has yet to be checked."""
+    plan, roots, is_checked = design.plan, rows.roots, Yt is not None
+    Yt = np.empty((0, len(rows))) if Yt is None else Yt
     Q = R = None
     if plan.range_size:
         Q, R = orthonormalise(centred(Yt, rows), shift.dtype, workers)
@@ -45,6 +78,8 @@ def sketched_block(
         scatter, total = S, Sum(out, base, ones, shift - origin)
 
     measures, B = projection(rows, shift, Q, workers, scatter, total)
+    if not is_checked:
+        check_measures(measures, shift.dtype)
     moments = Moments.of(rows, shift, remeasured(rows, shift, measures, design))
     added = Summary(moments)
     if R is not None:

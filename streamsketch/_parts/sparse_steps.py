@@ -11,7 +11,7 @@ from streamsketch._columns.rows import Rows
 from streamsketch._columns.sparse import Sparse
 from streamsketch._columns.sparse_products import add_product
 from streamsketch._operators.sparse import Scatter
-from streamsketch._parts.basis import gram_of, orthonormalise, tall_product, whitening
+from streamsketch._parts.basis import inner_products, orthonormalise, tall_product, whitening
 from streamsketch._parts.design import Design
 from streamsketch._types import Array
 
@@ -76,7 +76,7 @@ def _without(unit: Array, Y: Array) -> Array:
 def _whitened(Y: Array, workers: int) -> tuple[Array, Array]:
     """Q and R, with Q orthonormal to a few digits."""
     if Y.dtype == np.float32:
-        found = whitening(gram_of(Y.T, workers).astype(np.float64))
+        found = whitening(inner_products(Y, Y, workers).astype(np.float64))
         if found is not None and found[2] > _SINGLE_SPREAD:
             return tall_product(Y, found[0].astype(Y.dtype), Y.dtype, workers), found[1]
     return orthonormalise(Y.T.astype(np.float64, copy=False), Y.dtype, workers)

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from streamsketch._parts.basis import beyond
+from streamsketch._parts.basis import beyond, inner_products, orthonormalise, tall_product
+from streamsketch._threads import worker_count
 from streamsketch._types import Array
 
 _PROBES = 8
 _SPARE_DIRECTIONS = 6
 _MOST_STEPS = 12
-# A step that removes less than this share of the squared error is the last.
-_SETTLED = 2e-4
+# A step that would remove less than this share of the squared error is not taken.
+_SETTLED = 2e-5
 # A Gram matrix keeps nine digits of the squared singular values above this share of the largest.
 _GRAM_RANGE = 1e-7
 
@@ -107,36 +108,40 @@ def leading_directions(split: Split, rank: int) -> Directions:
 
 def _with_embedding(K: Array, F: Array, residual: float, rank: int) -> tuple[Array, Array, Array]:
     """Directions V, an estimate of each ‖Ev‖², and the error of that estimate."""
-    m, width = F.shape
+    (m, width), workers = F.shape, worker_count()
 
     def times(vectors: Array) -> Array:
-        return (F @ vectors.astype(F.dtype)).astype(np.float64)
+        return tall_product(F, vectors.astype(F.dtype), np.float64, workers)
 
     def back(images: Array) -> Array:
-        return (images.astype(F.dtype).T @ F).T.astype(np.float64) / residual
+        return inner_products(images.astype(F.dtype), F, workers).T.astype(np.float64) / residual
 
     block = min(rank + _SPARE_DIRECTIONS, width)
     # Probes go in the embedding's rows, so the order of the columns cannot change the answer.
     probes = back(np.random.default_rng(0).choice([-1.0, 1.0], (m, max(_PROBES, block - len(K)))))
-    basis = np.linalg.qr(np.hstack([K.T, probes]))[0]
+    basis = orthonormalise(np.vstack([K, probes.T]), np.dtype(np.float64), 1)[0]
     images = times(basis)
     probe_images = images @ (basis.T @ probes)
     # Where the spectrum of E is flat, FᵀF is mostly noise, and counts for less.
     concentration = squared_norms(probe_images).mean()
     reliability = max(0.0, 1 - 1 / (m * concentration)) if concentration else 0.0
 
-    captured = np.full(rank, -np.inf)
+    captured, gain = np.full(rank, -np.inf), np.inf
+    gram = inner_products(images, images, workers)
     for step in range(_MOST_STEPS + 1):
-        energies, rotation = _ritz(K @ basis, images, reliability, block)
+        energies, rotation = _ritz(K @ basis, images, gram, reliability, block)
         # Only energy at the scale of E is in play; a huge mean must not hide it in rounding.
-        gain = (energies[:rank] - captured).sum()
-        captured = energies[:rank]
+        before, gain, captured = gain, (energies[:rank] - captured).sum(), energies[:rank]
+        # Gains fall geometrically, so two of them tell the next.
+        following = gain * (gain / before) if step > 1 else gain / 10
         room = width - basis.shape[1]
-        if gain <= _SETTLED * residual or not room or step == _MOST_STEPS:
+        if following <= _SETTLED * residual or not room or step == _MOST_STEPS:
             break
         # K's rows lie in the basis, so only FᵀF can lead out of it.
-        fresh = beyond(basis, back(images @ rotation)[:, :room])
-        basis, images = np.hstack([basis, fresh]), np.hstack([images, times(fresh)])
+        fresh = beyond(basis, back(tall_product(images, rotation, F.dtype, workers))[:, :room])
+        basis, images = np.hstack([basis, fresh]), np.hstack([images, added := times(fresh)])
+        edge = inner_products(added, images, workers)
+        gram = np.block([[gram, edge[:, : len(gram)].T], [edge]])
 
     V, FV = basis @ rotation[:, :rank], images @ rotation[:, :rank]
     seen = squared_norms(FV)
@@ -153,9 +158,11 @@ def _with_embedding(K: Array, F: Array, residual: float, rank: int) -> tuple[Arr
     return V, estimate, np.sqrt(2 / m) * seen + (seen - estimate) / 2
 
 
-def _ritz(known: Array, images: Array, reliability: float, count: int) -> tuple[Array, Array]:
-    """The best `count` combinations of the basis, and their energies."""
-    values, vectors = np.linalg.eigh(known.T @ known + reliability * (images.T @ images))
+def _ritz(
+    known: Array, images: Array, gram: Array, reliability: float, count: int
+) -> tuple[Array, Array]:
+    """The best `count` combinations of the basis, and their energies. `gram` is of `images`."""
+    values, vectors = np.linalg.eigh(known.T @ known + reliability * gram)
     if values[-count] > _GRAM_RANGE * values[-1]:
         return values[: -count - 1 : -1], vectors[:, : -count - 1 : -1]
     sizes, Vt = top_singular(np.vstack([known, np.sqrt(reliability) * images]), count)

@@ -4,12 +4,14 @@ K holds what is known exactly: B = QᵀA, or a whole factor of A. F = SE is the 
 left, E = A − QB. So AᵀA = KᵀK + EᵀE, and only the second term is estimated.
 """
 
+import contextlib
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from streamsketch._columns.buffers import pooled_array
 from streamsketch._columns.reader import RowReader
 from streamsketch._columns.rows import Rows
 from streamsketch._config import whole_number
@@ -17,7 +19,7 @@ from streamsketch._errors import SketchError, listing, warn
 from streamsketch._parts.fold import measure
 from streamsketch._sketch import Sketch
 from streamsketch._state import State
-from streamsketch._threads import worker_count
+from streamsketch._threads import by_pieces, serial_blas, worker_count
 from streamsketch._types import Array
 from streamsketch.finalize._directions import Directions, Split, leading_directions
 
@@ -73,6 +75,7 @@ class Proxy:
         return proxy
 
     @cached_property
+    @serial_blas()
     def resolved_range(self) -> tuple[Array, Array]:
         """P and B of the centred data: Q = (A − mean)·Ω·P is orthonormal, and B = QᵀA."""
         assert self.summary is not None
@@ -100,6 +103,7 @@ class Proxy:
             return rows.copy()
         return np.vstack([np.sqrt(self.moments.weight) * self.moments.mean[columns], rows])
 
+    @serial_blas()
     def sketched(self, indices: Indices = None, dtype: Any = np.float64) -> Array:
         """F = SE on these columns. It has no rows if the sketch is exact or has no embedding."""
         columns = _chosen(indices)
@@ -110,8 +114,15 @@ class Proxy:
         step = self.moments.mean_from(embedding.shift)
         SQ = (embedding.range - np.outer(embedding.ones, self.design.times_omega(step))) @ P
         left, right = np.column_stack([embedding.ones, SQ]), np.vstack([step, B])[:, columns]
-        explained = left.astype(dtype) @ right.astype(dtype)
-        return np.subtract(embedding.data[:, columns], explained, out=explained)
+        left, right = left.astype(dtype), right.astype(dtype)
+        F = pooled_array((len(left), right.shape[1]), dtype)
+
+        def subtract(rows: slice) -> None:
+            explained = np.matmul(left[rows], right, out=F[rows])
+            np.subtract(embedding.data[rows, columns], explained, out=explained)
+
+        by_pieces(subtract, F.shape, worker_count())
+        return F
 
     def matrix(self, indices: Indices = None, *, center: bool) -> Array:
         return np.vstack([self.known(indices, center=center), self.sketched(indices)])
@@ -144,7 +155,9 @@ class Proxy:
                 "This sketch holds only column statistics. Build it without range_size=0 and "
                 "embedding_size=0."
             )
-        return leading_directions(self.split(center=center, scales=scales), rank)
+        # With an embedding, the products that count are shared out, and the rest is small.
+        with serial_blas() if self.embedding_size else contextlib.nullcontext():
+            return leading_directions(self.split(center=center, scales=scales), rank)
 
     def checked_rank(self, rank: int | None) -> int:
         """`rank`, or the sketch's own, if the sketch can answer at that rank."""
