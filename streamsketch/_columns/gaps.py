@@ -26,13 +26,11 @@ def flagged_rows(block: Block, limit: float = LARGEST, workers: int = 1) -> Arra
         return np.empty(0, np.int64)
     flags = np.zeros(block.shape[0], np.bool_)
     limit = min(limit, float(np.finfo(block.dtype).max))
-    routine = tiles.packer(block.dtype, block.dtype)
+    like = np.empty(0, block.dtype)
 
     def flag(start: int, stop: int) -> None:
-        lines, tile = block.slice(start, stop).lines, np.empty(2048, block.dtype)
-        tiles.flag_rows(
-            routine, lines, block.by_row, block.shape[1], limit, tile, flags[start:stop]
-        )
+        lines = block.slice(start, stop).lines
+        tiles.flag_rows(lines, like, block.by_row, block.shape[1], limit, flags[start:stop])
 
     run_all(flag, spans(len(flags), useful_workers(workers, block.size)))
     return np.flatnonzero(flags)

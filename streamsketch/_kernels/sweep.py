@@ -23,6 +23,7 @@ from streamsketch._kernels.simd import (
     address_of,
     greatest,
     least,
+    load_eight,
     load_piece,
     load_strip,
     pointer,
@@ -38,6 +39,7 @@ TILE_STEPS = 64
 BAND, PAIR = 8 if simd.WIDE_REGISTERS else 6, 2
 _LEAST_ROUNDS = 8
 _LINE = 64
+_FLUSH_AHEAD = 12
 
 
 def _multiplier(band: int, piece_bytes: int) -> Any:
@@ -146,18 +148,24 @@ def _flush(
 ) -> None:  # fmt: skip
     """out = base + held + left·rightᵀ on these lanes, and clear `held`. Terms may be empty."""
     n_rows, width = out.shape
-    zero = held.dtype.type(0)
+    whole = lanes & -8
     for k in range(n_rows):
+        row, source = k * width + lane, at + k * strip
         for distance in range(0, lanes + 7, 8):
-            prefetch(address_of(out, (k + 8) * width + lane + distance))
-        source, target = held[at + k * strip :], out[k, lane:]
+            prefetch(address_of(out, row + _FLUSH_AHEAD * width + distance))
+            if len(base):
+                prefetch(address_of(base, row + _FLUSH_AHEAD * width + distance))
         scale = left[k] if len(left) else 0.0
-        start = base[k, lane:] if len(base) else right[:0]
-        offsets = right[lane:]
-        for j in range(lanes):
-            value = source[j] + scale * offsets[j]
-            target[j] = value + start[j] if len(base) else value
-            source[j] = zero
+        # `base` may be `out`, so the compiler would not use vectors here by itself.
+        for j in range(0, whole, 8):
+            vector = load_eight(right, lane + j) * scale
+            store(out, row + j, vector + load_eight(base, row + j) if len(base) else vector)
+            accumulate(out, row + j, load_eight(held, source + j))
+        for j in range(whole, lanes):
+            value = right[lane + j] * scale + (base[k, lane + j] if len(base) else 0.0)
+            out[k, lane + j] = value + held[source + j]
+    for i in range(at, at + n_rows * strip):
+        held[uint64(i)] = 0
 
 
 @kernel

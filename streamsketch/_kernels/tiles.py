@@ -6,6 +6,7 @@ lane, the copy is a transposition.
 """
 
 import functools
+import math
 from typing import Any
 
 import numba
@@ -16,7 +17,16 @@ from numba.extending import intrinsic
 
 from streamsketch._kernels import simd
 from streamsketch._kernels.compile import callback, kernel
-from streamsketch._kernels.simd import I64, Memory, load_eight, pointer, store
+from streamsketch._kernels.simd import (
+    I64,
+    STRIP_BYTES,
+    Memory,
+    dot,
+    load_eight,
+    load_strip,
+    pointer,
+    store,
+)
 from streamsketch._types import Array
 
 # Shuffles that map to single instructions: unpack, pair within 128 bits, swap 128-bit halves.
@@ -26,6 +36,7 @@ _ROUNDS = (
     (4, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]),
 )
 _STEP_OF_VECTOR = (0, 2, 1, 3, 4, 6, 5, 7)
+_FLAG_RUN = 512
 
 
 @intrinsic
@@ -144,22 +155,27 @@ def gather_rows(lines: Array, like: Array, by_row: bool, rows: Array, out: Array
 
 
 @kernel
-def flag_rows(routine: int, lines: Array, by_row: bool, width: int, limit: float, tile: Array,
-              flags: Array) -> None:  # fmt: skip
+def flag_rows(
+    lines: Array, like: Array, by_row: bool, width: int, limit: float, flags: Array
+) -> None:
     """Flag each row that holds NaN, or a number larger in size than `limit`."""
     n_lines, length = (len(flags), width) if by_row else (width, len(flags))
-    bound = tile.dtype.type(limit)
+    strip = STRIP_BYTES // like.itemsize
     for i in range(n_lines):
-        for start in range(0, length, len(tile)):
-            count = min(len(tile), length - start)
-            pack(routine, lines, tile, 0, (True, i, 1, start, count, 0))
-            good = 0
-            for j in range(count):
-                good += abs(tile[j]) <= bound
-            if good < count:
-                for j in range(count):
-                    if not abs(tile[j]) <= bound:
-                        flags[i if by_row else start + j] = True
+        line = pointer(lines[i], like)
+        for start in range(0, length, _FLAG_RUN):
+            stop = min(start + _FLAG_RUN, length)
+            cleared = stop - (stop - start) % strip
+            if cleared > start:
+                # A small sum of squares clears a whole run, and NaN spoils it.
+                squares = load_strip(line, start) * load_strip(line, start)
+                for j in range(start + strip, cleared, strip):
+                    squares = squares + load_strip(line, j) * load_strip(line, j)
+                if not math.sqrt(dot(squares, squares * 0.0 + 1.0)) < limit:
+                    cleared = start
+            for j in range(cleared, stop):
+                if not abs(line[j]) <= limit:
+                    flags[i if by_row else j] = True
 
 
 @kernel
