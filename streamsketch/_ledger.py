@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from streamsketch._errors import DataError, MergeError
+from streamsketch._types import Span
 
-Span = tuple[int, int]
 MAX_OFFSET = 2**63 - 1
 
 

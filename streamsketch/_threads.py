@@ -14,9 +14,9 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 from streamsketch._config import whole_number
+from streamsketch._types import Span
 
 T = TypeVar("T")
-Span = tuple[int, int]
 
 # Below this many numbers a task, waking a thread costs more than it saves.
 _GRAIN = 2**17

@@ -1,4 +1,4 @@
-"""Times and durations, as seconds. A time without a zone is taken as UTC."""
+"""Times, as seconds. A time without a zone is taken as UTC."""
 
 import datetime
 from numbers import Real
@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._columns.batches import Batch, Matrix
+from streamsketch._columns.batches import ARROW_ERRORS, Batch, Matrix
 from streamsketch._columns.numbers import as_primitive, is_readable, plain_array, to_numpy
 from streamsketch._columns.selection import column_names
 from streamsketch._columns.structs import unnested
 from streamsketch._errors import DataError, suggestion
 from streamsketch._types import Array
 
-_ARROW_ERRORS = (pa.ArrowException, OverflowError, TypeError, ValueError)
 # Beyond this, neighbouring steps of a window could not be told apart.
 _LATEST = 2.0**62
 
@@ -24,8 +23,7 @@ def row_times(batch: Batch, time: Any, first_row: int = 0) -> Array:
     if isinstance(time, str):
         time = _column(batch, time)
     times = as_seconds(time)
-    if times.ndim and len(times) != len(batch):
-        raise DataError(f"There are {len(times):,} times for {len(batch):,} rows. Give one a row.")
+    check_count(times, len(batch))
     times = np.broadcast_to(times, len(batch))
     if len(bad := np.flatnonzero(~(np.abs(times) < _LATEST))):
         raise DataError(
@@ -33,6 +31,11 @@ def row_times(batch: Batch, time: Any, first_row: int = 0) -> Array:
             "leave the row out."
         )
     return times
+
+
+def check_count(times: Array, n_rows: int) -> None:
+    if times.ndim and len(times) != n_rows:
+        raise DataError(f"There are {len(times):,} times for {n_rows:,} rows. Give one a row.")
 
 
 def one_time(time: Any) -> float:
@@ -53,7 +56,7 @@ def as_seconds(time: Any) -> Array:
         column = plain_array(column.combine_chunks() if hasattr(column, "chunks") else column)
         if column.type in (pa.string(), pa.large_string(), pa.string_view()):
             column = _parsed(column.cast(pa.large_string()))
-    except _ARROW_ERRORS as error:
+    except ARROW_ERRORS as error:
         raise DataError(f"Cannot read the time: {error}. Use seconds or datetimes.") from None
     if not is_readable(column.type) or pa.types.is_boolean(column.type):
         raise DataError(f"A time is a number of seconds or a datetime, not {column.type}.")
@@ -74,5 +77,4 @@ def _column(batch: Batch, name: str) -> Any:
     names = column_names(batch)
     if name not in names:
         raise DataError(f"The data has no column {name!r} for time. {suggestion(name, names)}")
-    position = names.index(name)
-    return batch.column(position)
+    return batch.column(names.index(name))

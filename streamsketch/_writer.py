@@ -14,14 +14,17 @@ from streamsketch._columns.rows import Rows
 from streamsketch._columns.selection import infer_layout
 from streamsketch._config import Plan
 from streamsketch._errors import SketchError, listing, warn
-from streamsketch._ledger import MAX_OFFSET, Span
+from streamsketch._ledger import MAX_OFFSET
 from streamsketch._operators.addresses import Addresses
 from streamsketch._parts.design import Design
 from streamsketch._parts.reads import Unclean
 from streamsketch._state import State
 from streamsketch._times import row_times
-from streamsketch._types import Array
+from streamsketch._types import Array, Span
 from streamsketch._window_state import Held
+
+# How the warning of dropped rows begins. A report gives their count in its place.
+DROPPED = "Dropped"
 
 
 def claim(state: Held, source: str, offset: int | None, count: int) -> tuple[int, list[Span]]:
@@ -168,7 +171,7 @@ class Writer:
                 worst = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
                 names += [layout.columns[index] for index in worst]
             warn(
-                f"Dropped {state.n_dropped:,} row{'s' * (state.n_dropped > 1)} with null, NaN or "
+                f"{DROPPED} {state.n_dropped:,} row{'s' * (state.n_dropped > 1)} with null, NaN or "
                 f"infinite values in {listing(names, 10)}. n_dropped counts these and any later "
                 'ones. To keep them, pass missing="zero" or missing="mean", or exclude those '
                 "columns."

@@ -25,6 +25,7 @@ Inputs = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the whole result as JSON.")]
 Center = Annotated[bool, typer.Option("--center", help="Subtract each column's mean first.")]
+Scale = Annotated[bool, typer.Option("--scale", help="Give each column unit variance.")]
 Rank = Annotated[
     int | None,
     typer.Option(help=f"How many components. Default: a saved sketch's rank, or {Options.rank}."),

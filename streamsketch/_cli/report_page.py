@@ -8,8 +8,11 @@ from streamsketch import finalize
 from streamsketch._display import Bar, table, text
 from streamsketch._errors import SketchError, collected_warnings, listing
 from streamsketch._sketch import Sketch
+from streamsketch._writer import DROPPED
 
 _SHOWN_COLUMNS, _SHOWN_COMPONENTS, _SHOWN_LOADINGS = 30, 6, 8
+# Beyond this a browser takes too long to open the page.
+_MOST_COLUMNS = 20_000
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _STYLE = """
 :root { color-scheme: light dark }
@@ -69,7 +72,7 @@ def _left_out(sketch: Sketch, warnings: list[str]) -> Iterator[str]:
         f"Rows skipped as already held: {sketch.n_replayed:,}." * bool(sketch.n_replayed),
         f"Ignored for their type: {listing(sketch.ignored_columns, 100)}."
         * bool(sketch.ignored_columns),
-        *(message for message in warnings if not message.startswith("Dropped")),
+        *(message for message in warnings if not message.startswith(DROPPED)),
     ]
     items = "".join(f"<li>{text(note)}</li>" for note in notes if note)
     yield f"<ul>{items}</ul>" if items else "<p>Nothing: every row and column is in the sketch.</p>"
@@ -120,9 +123,8 @@ def _statistics(sketch: Sketch) -> Iterator[str]:
     stats = finalize.stats(sketch).drop_columns(["count", "norm"])
     rows = list(zip(*stats.to_pydict().values(), strict=True))
     yield table(stats.column_names, rows[:_SHOWN_COLUMNS])
-    # Beyond this a browser takes too long to open the page.
-    if rest := rows[_SHOWN_COLUMNS:20_000]:
+    if rest := rows[_SHOWN_COLUMNS:_MOST_COLUMNS]:
         yield f"<details><summary>{len(rest):,} more columns</summary>"
         yield f"{table(stats.column_names, rest)}</details>"
-    if len(rows) > 20_000:
+    if len(rows) > _MOST_COLUMNS:
         yield f"<p><code>streamsketch stats --json</code> lists all {len(rows):,} columns.</p>"

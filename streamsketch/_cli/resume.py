@@ -1,12 +1,8 @@
 """Reading files with a checkpoint, from which an interrupted run goes on."""
 
-import contextlib
 import os
-import signal
 import sys
-import threading
 import time
-from collections.abc import Iterator
 
 import typer
 
@@ -17,7 +13,8 @@ from streamsketch._cli.inputs import Sources
 from streamsketch._cli.options import Reading
 from streamsketch._cli.output import counted
 from streamsketch._display import printable
-from streamsketch._feed import feed_files, ledger_name
+from streamsketch._feed_files import feed_files, ledger_name
+from streamsketch._signals import on_first_signal
 from streamsketch._sources import File, find_files
 from streamsketch._state import State
 from streamsketch._threads import worker_count
@@ -44,6 +41,7 @@ def sketch_resuming(
         writer = Writer(held, writer.workers)
         _tell(f"Resuming from {checkpoint}, which holds {counted(held.n_rows, 'row')}.")
     saved_at = time.monotonic()
+    signals: list[int] = []
 
     def between() -> None:
         nonlocal saved_at
@@ -54,7 +52,7 @@ def sketch_resuming(
             _tell(f"Stopped, and saved {checkpoint}. Run the same command to go on.")
             raise typer.Exit(128 + signals[0])
 
-    with _deferred_signals() as signals:
+    with on_first_signal(signals.append):
         feed_files(writer, files, reading.progress, between)
     return ss.Sketch._of(writer.finish())
 
@@ -77,30 +75,6 @@ def _check_same_run(held: State, fresh: Writer, files: list[File], path: str) ->
             f"{path} is from a run with other {'inputs' if lacks or extra else 'options'}. "
             "Repeat that command, or delete the checkpoint to start again."
         )
-
-
-@contextlib.contextmanager
-def _deferred_signals() -> Iterator[list[int]]:
-    """Note the first SIGINT or SIGTERM, and let a second act as usual."""
-    received: list[int] = []
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
-
-    def restore() -> None:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-    def note(number: int, _: object) -> None:
-        received.append(number)
-        restore()
-
-    before = {number: signal.getsignal(number) for number in numbers}
-    for number in numbers:
-        signal.signal(number, note)
-    try:
-        yield received
-    finally:
-        restore()
 
 
 def _tell(line: str) -> None:

@@ -12,9 +12,10 @@ import pyarrow as pa
 
 from streamsketch._columns.sparse import checked_csr, is_sparse
 from streamsketch._errors import DataError
+from streamsketch._sources import has_standard_input, is_path_like
 from streamsketch._types import Array
 
-_ARROW_ERRORS = (pa.ArrowException, OverflowError, TypeError, ValueError)
+ARROW_ERRORS = (pa.ArrowException, OverflowError, TypeError, ValueError)
 
 
 @dataclass(frozen=True)
@@ -36,13 +37,12 @@ class Matrix:
         weights = None if self.weights is None else self.weights[rows]
         return replace(self, values=self.values[rows], weights=weights)
 
-    def column(self, position: int) -> Array:
+    def column(self, position: int) -> pa.Array:
+        """As `RecordBatch.column`."""
         if isinstance(self.values, np.ndarray):
-            return self.values[:, position]
-        return self.values[:, [position]].toarray()[:, 0]
-
-    def arrow_column(self, position: int) -> pa.Array:
-        values = self.column(position)
+            values = self.values[:, position]
+        else:
+            values = self.values[:, [position]].toarray()[:, 0]
         kind = np.float64 if values.dtype.char == "g" else values.dtype.newbyteorder("=")
         return pa.array(values.astype(kind))
 
@@ -62,6 +62,8 @@ class Batched:
 def is_one_shot(data: Any) -> bool:
     if isinstance(data, Batched):
         return data.one_shot
+    if is_path_like(data):
+        return has_standard_input(data)
     return isinstance(data, Iterator | pa.RecordBatchReader)
 
 
@@ -125,7 +127,7 @@ def _from_stream(data: Any) -> Iterator[Batch]:
     try:
         is_reader = isinstance(data, pa.RecordBatchReader)
         reader = data if is_reader else pa.RecordBatchReader.from_stream(data)
-    except _ARROW_ERRORS as error:
+    except ARROW_ERRORS as error:
         raise DataError(
             f"Cannot read {type(data).__name__} as an Arrow table ({error}). "
             "Pass a frame whose columns have types that Arrow knows."
@@ -202,10 +204,10 @@ def _arrow_column(values: Any) -> pa.Array:
         try:
             column = pa.array(prepare(), from_pandas=not isinstance(values, list))
             return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-        except _ARROW_ERRORS:
+        except ARROW_ERRORS:
             continue
     if any(isinstance(value, Mapping) for value in values):
-        with contextlib.suppress(*_ARROW_ERRORS):
+        with contextlib.suppress(*ARROW_ERRORS):
             return pa.array(values, pa.map_(pa.int64(), pa.float64()))
     # As text, a column of mixed objects is ignored unless it is asked for.
     return pa.array([None if value is None else str(value) for value in values], pa.large_string())

@@ -14,7 +14,7 @@ from streamsketch._columns.structs import unnested, with_parents
 from streamsketch._config import MOST_COLUMNS, Options
 from streamsketch._encoding_options import Key
 from streamsketch._errors import DataError, SketchError, listing
-from streamsketch._sources import find_files, has_standard_input, is_path_like
+from streamsketch._sources import find_files, is_path_like
 
 # For each column that was there: the labels seen.
 Found: TypeAlias = dict[Key, set[Any]]
@@ -36,7 +36,7 @@ def with_levels(options: Options, find: Callable[[list[Key]], Iterable[Found]]) 
 
 
 def levels_of(data: Any, keys: list[Key]) -> Iterator[Found]:
-    if is_one_shot(data) or (is_path_like(data) and has_standard_input(data)):
+    if is_one_shot(data):
         raise SketchError(
             f"Finding the levels of {listing(keys)} takes a read of its own, and "
             "this data can be read only once. Declare them, as in "
@@ -71,8 +71,7 @@ def levels_in(rows: Iterable[Batch], keys: list[Key], *, checked: bool = False) 
         present = input_names(batch)[0]
         for key, name in zip(keys, names, strict=True):
             if name in present:
-                at, place = present.index(name), Place(name)
-                column = batch.arrow_column(at) if isinstance(batch, Matrix) else batch.column(at)
+                column, place = batch.column(present.index(name)), Place(name)
                 found[key].update(Labels.of(entries_of(column, place).keys, place).used())
             if len(found[key]) > MOST_COLUMNS:
                 raise DataError(

@@ -22,7 +22,7 @@ from streamsketch._columns.structs import unnested, with_parents
 from streamsketch._config import whole_number
 from streamsketch._encoding_options import checked_levels
 from streamsketch._errors import DataError, SketchError, listing, warn
-from streamsketch._sources import has_standard_input, is_path_like
+from streamsketch._sources import is_path_like
 from streamsketch._types import Array
 
 _BATCH_ENTRIES = 2**20
@@ -74,9 +74,7 @@ class LongRows(Batched):
         self._started = False
         if sort and (tables := list(self._tables())):
             self._data = self._joined(tables).sort_by([(keys[0], "ascending")])
-        self.one_shot = is_one_shot(self._data) or (
-            is_path_like(self._data) and has_standard_input(self._data)
-        )
+        self.one_shot = is_one_shot(self._data)
         self._names: tuple[str, ...] | None = None
         if isinstance(columns, Integral):
             width = check_width(whole_number("columns", columns, 1))
@@ -129,8 +127,7 @@ class LongRows(Batched):
             batch = batch if isinstance(batch, Matrix) else unnested(batch)
             names = input_names(batch)[0]
             resolve("from_long", keys, names, names, where)
-            pick = batch.arrow_column if isinstance(batch, Matrix) else batch.column
-            found = [(pick(names.index(key)), Place(key, where)) for key in keys]
+            found = [(batch.column(names.index(key)), Place(key, where)) for key in keys]
             arrays = [plain_labels(*each) for each in found[:2]]
             if gaps := [key for key, ids in zip(keys, arrays, strict=False) if ids.null_count]:
                 raise DataError(f"{Place(gaps[0], where)} has nulls. Leave out those entries.")

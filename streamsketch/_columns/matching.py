@@ -112,7 +112,7 @@ class Matcher:
         for name, encoding in layout.encodings.items():
             plain[index := layout.inputs.index(name)] = False
             at = positions[index]
-            column = pa.nulls(len(batch)) if at == _ABSENT else batch.arrow_column(at)
+            column = pa.nulls(len(batch)) if at == _ABSENT else batch.column(at)
             blocks.append(encoding.read(column, Place(name, where, first_row), self._rules[name]))
             order.extend(layout.spans[name])
         if plain.any():

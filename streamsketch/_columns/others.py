@@ -26,12 +26,8 @@ def others_of(batch: Batch, layout: Layout) -> pa.Table | None:
         return None
     if isinstance(batch, Matrix) and not isinstance(batch.values, np.ndarray):
         positions = positions[:_MOST_FROM_SPARSE]
-    columns = [_column(batch, position) for position in positions]
+    columns = [batch.column(position) for position in positions]
     return pa.table(columns, distinct([names[position] for position in positions]))
-
-
-def _column(batch: Batch, position: int) -> pa.Array:
-    return batch.arrow_column(position) if isinstance(batch, Matrix) else batch.column(position)
 
 
 def distinct(names: Iterable[str], used: Iterable[str] = ()) -> list[str]:

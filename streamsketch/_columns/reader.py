@@ -9,10 +9,10 @@ import numpy as np
 from streamsketch._columns.batches import Batch, Matrix, batches
 from streamsketch._columns.encodings import Place
 from streamsketch._columns.gaps import Suspects
+from streamsketch._columns.implicit import Implicit
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.matching import Matcher
 from streamsketch._columns.sparse import Block, Sparse, as_block
-from streamsketch._columns.sparse_products import Implicit
 from streamsketch._columns.weights import WeightReader
 from streamsketch._errors import DataError
 from streamsketch._sources import find_files, is_path_like, read_pieces

@@ -1,7 +1,7 @@
 """A sketch's options, and the sizes that they resolve to."""
 
 from streamsketch._config.checks import duration, is_number, non_negative, one_of, whole_number
-from streamsketch._config.memory import state_limit
+from streamsketch._config.memory import check_bytes, state_limit
 from streamsketch._config.options import (
     MISSING_RULES,
     MOST_COLUMNS,
@@ -9,15 +9,17 @@ from streamsketch._config.options import (
     SAMPLE_RULES,
     Options,
 )
-from streamsketch._config.plan import Plan, check_names_fit, fewer_columns
+from streamsketch._config.plan import EXACT_WIDTH, Plan, check_names_fit, fewer_columns
 
 __all__ = [
+    "EXACT_WIDTH",
     "MISSING_RULES",
     "MOST_COLUMNS",
     "OPERATORS",
     "SAMPLE_RULES",
     "Options",
     "Plan",
+    "check_bytes",
     "check_names_fit",
     "duration",
     "fewer_columns",

@@ -12,7 +12,7 @@ from streamsketch._encoding_options import EXAMPLES
 _NAME_BYTES = 200
 
 # These constants decide what a stored state means, so they are part of the file format.
-_EXACT_WIDTH = 256
+EXACT_WIDTH = 256
 _ADAPTIVE_SHORT_ROWS = 128
 _EMBEDDING_ROWS = 4096
 _EMBEDDING_NUMBERS = 2**25
@@ -39,7 +39,7 @@ class Plan:
         spare = max(12, rank + 8) if width > ADAPTIVE_WIDTH else max(24 - rank, 4, rank // 5)
         learnt = options.range_size or rank + spare
         # An adaptive part with as many rows as the data has columns would save nothing.
-        narrow = width <= (2 * learnt if adaptive else _EXACT_WIDTH)
+        narrow = width <= (2 * learnt if adaptive else EXACT_WIDTH)
         if options.exact or (options.exact is None and narrow):
             plan = cls(rank, True, 0, 0, 0)
         elif adaptive:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch._config import is_number, non_negative, state_limit, whole_number
+from streamsketch._config import check_bytes, is_number, non_negative, state_limit, whole_number
 from streamsketch._drivers._lstsq.inputs import Operand, read_matrix, read_targets
 from streamsketch._drivers._lstsq.iteration import Solver
 from streamsketch._drivers._lstsq.preconditioner import (
@@ -99,12 +99,8 @@ def _solve(
     size = sketch_size(n_rows, width, tall.stored * len(targets))
     if 8 * size * width > state_limit():
         size = min(size, sketch_size(n_rows, width, 0))
-    if (needed := 8 * size * width) > state_limit():
-        raise SketchError(
-            f"lstsq needs a dense sketch of {size:,} × {width:,}, or {needed / 2**30:,.1f} GiB, "
-            "which is too much for this machine. It suits an A with one short side; for others, "
-            "use scipy.sparse.linalg.lsmr."
-        )
+    fix = "It suits an A with one short side; for others, use scipy.sparse.linalg.lsmr"
+    check_bytes(f"lstsq's dense sketch of {size:,} × {width:,}", 8 * size * width, fix)
     sketch, sketched = tall.sketch(size, seed, np.empty((0, n_rows)) if operand.wide else targets)
     lengths = norms(sketch.T)
     if not np.isfinite(lengths).all():

@@ -12,6 +12,11 @@ from streamsketch._types import Array
 _SINGLE_SPREAD, _SMALLEST_SINGLE = 1e-4, 1e-20
 
 
+def squares(matrix: Array) -> Array:
+    """The squared norm of each column, in float64."""
+    return np.einsum("ij,ij->j", matrix, matrix, dtype=np.float64)
+
+
 def whitening(gram: Array) -> tuple[Array, Array, float] | None:
     """R⁻¹ and R for the Gram matrix RᵀR, and 1 over its condition number once it is scaled.
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamsketch._columns.dense import Dense, work_dtype
+from streamsketch._columns.dense import Dense
 from streamsketch._columns.gaps import Suspects, flagged_rows
 from streamsketch._columns.rows import Rows
 from streamsketch._columns.sparse import Block, Sparse, beside
@@ -80,9 +80,7 @@ def filled_block(
         found = Suspects.of(rows.values, np.float64)
     places = np.empty(design.width, np.int64)
     places[wider.columns] = np.arange(len(wider))
-    block = _with_marks(
-        found.filled(values[found.columns]), found.rows, places[found.columns], len(wider)
-    )
+    block = _with_marks(found, values[found.columns], places[found.columns], len(wider))
     held = None if held is None else refilled(held, fills, wider, design)
     return held, wider, replace(rows, values=block)
 
@@ -98,13 +96,15 @@ def _typical(block: Block, columns: Array) -> Array:
     return values
 
 
-def _with_marks(block: Block, rows: Array, places: Array, count: int) -> Block:
+def _with_marks(found: Suspects, values: Array, places: Array, count: int) -> Block:
+    """The block with `values` in its gaps, and `count` columns that mark them at `places`."""
+    block, rows = found.filled(values), found.rows
     n_rows, width = block.shape
     if isinstance(block, Sparse):
         marks = Sparse.of_entries(rows, places, np.full(len(rows), MARK), (n_rows, count))
         return beside([block, marks])
-    array = np.zeros((n_rows, width + count), work_dtype(block.dtype))
-    array[:, :width], array[rows, width + places] = block.owner, MARK
+    array = np.zeros((n_rows, width + count), block.dtype)
+    array[:, :width], array[rows, width + places] = found.matrix, MARK
     return Dense.of(array)
 
 

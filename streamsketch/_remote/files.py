@@ -4,7 +4,13 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from streamsketch._drift import Drift
-from streamsketch._feed import enter_files, ledger_name, read_files, rows_in, warn_of_skipped_rows
+from streamsketch._feed_files import (
+    enter_files,
+    ledger_name,
+    read_files,
+    rows_in,
+    warn_of_skipped_rows,
+)
 from streamsketch._ledger import Ledger
 from streamsketch._remote.shares import Share
 from streamsketch._sources import File, Piece

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._columns.batches import Batch, Matrix
+from streamsketch._columns.batches import Batch
 from streamsketch._columns.entries import is_indexed
 from streamsketch._columns.levels import Found, with_levels
 from streamsketch._columns.lists import is_list
@@ -67,7 +67,7 @@ def _outline(head: Callable[[str | None], Batch | None], options: Options) -> Ba
         is_open = pa.types.is_null(field.type) or is_list(field.type) or is_indexed(field.type)
         is_blank = batch.column(position).null_count == len(batch)
         if is_open and is_blank and _may_use(field.name, options) and (found := head(field.name)):
-            values = pa.array(found.values[:, 0]) if isinstance(found, Matrix) else found.column(0)
+            values = found.column(0)
             repeated = values.take(np.arange(len(batch)) % len(values))
             batch = batch.set_column(position, field.name, repeated)
     return batch

@@ -68,7 +68,7 @@ class Frame:
         names = named_in(head, keys)
         df = self._selected(with_parents(names))
         task = functools.partial(_levels, df.columns, names)
-        df = df.toDF(*(f"c{j}" for j in range(len(df.columns)))).mapInArrow(task, "levels string")
+        df = _numbered(df).mapInArrow(task, "levels string")
         with _plain_errors():
             rows = df.collect()
         for row in rows:
@@ -81,8 +81,7 @@ class Frame:
         job = Job(state, threads or int(df.sparkSession.conf.get("spark.task.cpus", "1")))
         count = _partition_count(df)
         task = functools.partial(_sketch, job, source, df.columns, self._vectors)
-        # mapInArrow cannot find a column whose name has a dot, so the task restores the names.
-        df = df.toDF(*(f"c{j}" for j in range(len(df.columns)))).mapInArrow(task, _SCHEMA)
+        df = _numbered(df).mapInArrow(task, _SCHEMA)
         while count > 1:
             count = -(-count // FAN_IN)
             df = df.repartition(count, functions.expr(f"part div {FAN_IN}"))
@@ -91,6 +90,11 @@ class Frame:
         with _plain_errors():
             rows = sorted(df.collect(), key=lambda row: row[:2])
         return [partial for _, partial in _unpacked(rows)]
+
+
+def _numbered(df: Any) -> Any:
+    """mapInArrow cannot find a column whose name has a dot, so each task restores the names."""
+    return df.toDF(*(f"c{j}" for j in range(len(df.columns))))
 
 
 def _partition_count(df: Any) -> int:

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamsketch._errors import SketchError
+from streamsketch._parts.basis import squares
 from streamsketch._types import Array
-from streamsketch.finalize._proxy import Proxy
+from streamsketch.finalize._proxy import Indices, Proxy
 
 _EPS = float(np.finfo(float).eps)
 # Rounding adds up like a random walk over updates; this leaves room for millions of them, and
 # is still a thousand times below the smallest direction of NIST's Filip problem.
 _LEAST_NOISE = 2.0**-40
 
-Indices = Sequence[int] | None
 # Columns, as users name them.
 Keys = str | int | Sequence[str | int]
 
@@ -46,11 +46,6 @@ def calibration(proxy: Proxy, indices: Indices) -> Array:
     estimate = squares(proxy.sketched(indices))
     trusted = np.minimum(true, estimate) > max(1e-8, 1e4 * proxy.eps) * total
     return np.divide(true, estimate, out=np.ones_like(true), where=trusted & (total > 0))
-
-
-def squares(matrix: Array) -> Array:
-    """The squared norm of each column."""
-    return np.einsum("ij,ij->j", matrix, matrix)
 
 
 def least_rows(dimensions: int) -> int:

@@ -1,20 +1,17 @@
 """The covariance and correlation matrices."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from streamsketch._config import state_limit
+from streamsketch._config import check_bytes
 from streamsketch._errors import SketchError, listing, warn
+from streamsketch._parts.basis import squares
+from streamsketch._sketch import Sketch
 from streamsketch._types import Array
 from streamsketch.finalize import _columns
 from streamsketch.finalize._proxy import Proxy
 
-if TYPE_CHECKING:
-    from streamsketch._sketch import Sketch
 
-
-def covariance(sketch: "Sketch", *, correlation: bool = False) -> Array:
+def covariance(sketch: Sketch, *, correlation: bool = False) -> Array:
     """The d × d sample covariance of the columns, or their correlation.
 
     The diagonal is always exact, and the matrix positive semi-definite. Where the other entries
@@ -32,7 +29,7 @@ def covariance(sketch: "Sketch", *, correlation: bool = False) -> Array:
     known, sketched = _columns.rows(proxy, None, center=True)
     # Scaling columns, unlike overwriting the diagonal, keeps the matrix semi-definite.
     rows = np.vstack([known, sketched * np.sqrt(_columns.calibration(proxy, None))])
-    norms = np.sqrt(_columns.squares(rows))
+    norms = np.sqrt(squares(rows))
     constant = norms == 0
     variance = (
         np.ones(proxy.width) if correlation else proxy.moments.squares / proxy.moments.divisor
@@ -43,7 +40,7 @@ def covariance(sketch: "Sketch", *, correlation: bool = False) -> Array:
     np.fill_diagonal(matrix, variance)
 
     if not proxy.exact:
-        _warn_of_error(matrix, _columns.squares(rows[len(known) :]), proxy.embedding_size)
+        _warn_of_error(matrix, squares(rows[len(known) :]), proxy.embedding_size)
     if correlation:
         np.clip(matrix, -1, 1, out=matrix)
         if constant.any():
@@ -59,13 +56,8 @@ def covariance(sketch: "Sketch", *, correlation: bool = False) -> Array:
 def _check(proxy: Proxy) -> None:
     if proxy.moments.divisor <= 0:
         raise SketchError("A covariance needs at least two rows, and the sketch has one. Add more.")
-    needed, available = 8 * proxy.width**2, state_limit()
-    if needed > available:
-        raise SketchError(
-            f"The covariance of {proxy.width:,} columns needs {needed / 2**30:,.1f} GiB, and the "
-            f"limit on this machine is {available / 2**30:,.1f} GiB. Use finalize.pca for its "
-            "leading directions, or sketch fewer columns."
-        )
+    fix = "Use finalize.pca for its leading directions, or sketch fewer columns"
+    check_bytes(f"The covariance of {proxy.width:,} columns", 8 * proxy.width**2, fix)
     _columns.require_embedding(proxy, "A covariance")
 
 

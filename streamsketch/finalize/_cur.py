@@ -1,23 +1,21 @@
 """The CUR decomposition: the data in terms of a few of its own columns and rows."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from streamsketch._config import whole_number
 from streamsketch._errors import SketchError
+from streamsketch._parts.basis import squares
+from streamsketch._sketch import Sketch
 from streamsketch._types import Array
-from streamsketch.finalize._columns import squares
 from streamsketch.finalize._cx import CX, check_count, fit_columns, greedy
 from streamsketch.finalize._greedy import first_best, padded
 from streamsketch.finalize._proxy import Proxy
 from streamsketch.finalize._result import Result
 from streamsketch.finalize._sample import kept_rows
-
-if TYPE_CHECKING:
-    from streamsketch._sketch import Sketch
 
 # A part of a row below this share of its length is taken for rounding.
 _NEGLIGIBLE = 1e-11
@@ -57,7 +55,7 @@ class CUR(Result):
         return self._cx.transform(data)
 
 
-def cur(sketch: "Sketch", n_columns: int, n_rows: int) -> CUR:
+def cur(sketch: Sketch, n_columns: int, n_rows: int) -> CUR:
     """Choose real columns C and real rows R, and weights U, so that A ≈ C @ U @ R.
 
     The columns are those of `cx`. The rows come from the sketch's sample, so it needs a

@@ -1,27 +1,26 @@
 """The CX decomposition: the data in terms of a few of its own columns."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
 
+from streamsketch._columns.reader import RowReader
 from streamsketch._config import one_of, whole_number
 from streamsketch._errors import SketchError
 from streamsketch._operators.addresses import column_streams
 from streamsketch._operators.sparse import sparse_sign
+from streamsketch._parts.basis import squares
+from streamsketch._sketch import Sketch
 from streamsketch._types import Array
 from streamsketch.finalize import _columns
 from streamsketch.finalize._diagonal import diagonal_fit, diagonal_greedy
 from streamsketch.finalize._greedy import greedy_columns
-from streamsketch.finalize._least_squares import Design
+from streamsketch.finalize._least_squares import Regressors
 from streamsketch.finalize._leverage import real_directions
 from streamsketch.finalize._proxy import Proxy
 from streamsketch.finalize._result import Tabular, vectors
-
-if TYPE_CHECKING:
-    from streamsketch._columns.reader import RowReader
-    from streamsketch._sketch import Sketch
 
 _TICKETS = 2**30
 
@@ -51,7 +50,7 @@ class CX(Tabular):
     mean: Array | None
     relative_error: float
     exact: bool
-    _reader: "RowReader"
+    _reader: RowReader
 
     def to_arrow(self) -> pa.Table:
         """A row a chosen column: its name, its `index`, and its row of X as `weights`."""
@@ -64,7 +63,7 @@ class CX(Tabular):
 
 
 def cx(
-    sketch: "Sketch",
+    sketch: Sketch,
     count: int,
     *,
     rank: int | None = None,
@@ -107,7 +106,7 @@ def cx(
         indices = _drawn(proxy, proxy.moments.norms_squared(center), count)
     else:
         V, _ = real_directions(proxy, rank, center=center)
-        indices = _drawn(proxy, _columns.squares(V.T), count)
+        indices = _drawn(proxy, squares(V.T), count)
     return fit_columns(proxy, indices, center)[0]
 
 
@@ -139,7 +138,7 @@ def fit_columns(proxy: Proxy, indices: list[int], center: bool) -> tuple[CX, Arr
     if proxy.adaptive:
         C, X, errors, rank = diagonal_fit(proxy, indices, center)
     else:
-        design = Design.of(proxy, indices, center=center)
+        design = Regressors.of(proxy, indices, center=center)
         fit = design.fit(None)
         C, X, errors, rank = design.matrix, fit.coef, fit.achieved, design.rank
     errors[indices] = 0

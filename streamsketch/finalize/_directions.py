@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from streamsketch._parts.basis import beyond, inner_products, orthonormalise, tall_product
+from streamsketch._parts.basis import beyond, inner_products, orthonormalise, squares, tall_product
 from streamsketch._threads import worker_count
 from streamsketch._types import Array
 
@@ -73,27 +73,23 @@ def top_singular(M: Array, count: int) -> tuple[Array, Array]:
     return singular_values[:count], Vt[:count]
 
 
-def squared_norms(columns: Array) -> Array:
-    return np.einsum("ij,ij->j", columns, columns, dtype=np.float64)
-
-
 def missed_energy(K: Array, V: Array, scores: Array | None = None) -> float:
     """‖K − KVVᵀ‖_F², without the cancellation in a difference of norms."""
     total = float(np.vecdot(K, K).sum(dtype=np.float64))
     scores = K @ V if scores is None else scores
-    missed = total - float(squared_norms(scores).sum())
-    return missed if missed > 1e-3 * total else float(squared_norms(K - scores @ V.T).sum())
+    missed = total - float(squares(scores).sum())
+    return missed if missed > 1e-3 * total else float(squares(K - scores @ V.T).sum())
 
 
 def leading_directions(split: Split, rank: int) -> Directions:
     K, F, residual, exact = split
-    total = float(squared_norms(K).sum()) + residual
+    total = float(squares(K).sum()) + residual
     if len(F) and residual > 0:
         V, from_e, errors = _with_embedding(K, F, residual, rank)
     else:
         V, from_e = top_singular(K, rank)[1].T, np.zeros(rank)
         errors = np.full(rank, 0.0 if exact else residual)
-    energies = squared_norms(K @ V) + from_e
+    energies = squares(K @ V) + from_e
     order = np.argsort(-energies, kind="stable")
     values, components = np.sqrt(energies[order]), V.T[order]
     missed = missed_energy(K, V) + max(residual - from_e.sum(), 0.0)
@@ -123,7 +119,7 @@ def _with_embedding(K: Array, F: Array, residual: float, rank: int) -> tuple[Arr
     images = times(basis)
     probe_images = images @ (basis.T @ probes)
     # Where the spectrum of E is flat, FᵀF is mostly noise, and counts for less.
-    concentration = squared_norms(probe_images).mean()
+    concentration = squares(probe_images).mean()
     reliability = max(0.0, 1 - 1 / (m * concentration)) if concentration else 0.0
 
     captured, gain = np.full(rank, -np.inf), np.inf
@@ -144,9 +140,9 @@ def _with_embedding(K: Array, F: Array, residual: float, rank: int) -> tuple[Arr
         gram = np.block([[gram, edge[:, : len(gram)].T], [edge]])
 
     V, FV = basis @ rotation[:, :rank], images @ rotation[:, :rank]
-    seen = squared_norms(FV)
+    seen = squares(FV)
     rest = missed_energy(F, V.astype(F.dtype), FV) if width > rank else 0.0
-    spread = squared_norms(probe_images - FV @ (V.T @ probes)).mean() * residual
+    spread = squares(probe_images - FV @ (V.T @ probes)).mean() * residual
     typical = max(spread * (residual / rest) - rest / m, rest / (width - rank)) if rest else 0.0
     # The sketch's error in ‖E‖² is known, and each direction has its variance's share of it.
     variances = (seen / residual) ** 2

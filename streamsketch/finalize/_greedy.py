@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import linalg
 
+from streamsketch._parts.basis import squares
 from streamsketch._types import Array
-from streamsketch.finalize._columns import squares
 
 _TIE = 1e-6
 _SHORTLIST = 16

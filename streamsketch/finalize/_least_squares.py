@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from streamsketch._parts.basis import squares
 from streamsketch._types import Array
 from streamsketch.finalize import _columns
-from streamsketch.finalize._columns import Indices, squares
 from streamsketch.finalize._inverse import Inverse, invert
-from streamsketch.finalize._proxy import Proxy
+from streamsketch.finalize._proxy import Indices, Proxy
 
 
 @dataclass(frozen=True)
-class Design:
+class Regressors:
     """Some columns of the proxy, as `matrix` = [K; √γ·F], and its inverse."""
 
     proxy: Proxy
@@ -31,7 +31,9 @@ class Design:
     rank: int
 
     @classmethod
-    def of(cls, proxy: Proxy, indices: Indices, *, center: bool, ridge: float = 0.0) -> "Design":
+    def of(
+        cls, proxy: Proxy, indices: Indices, *, center: bool, ridge: float = 0.0
+    ) -> "Regressors":
         known, sketched = _columns.rows(proxy, indices, center=center)
         noise = _columns.noise(proxy, indices, center=center)
         small, gamma, split = known, 1.0, len(known)

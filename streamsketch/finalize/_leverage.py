@@ -1,25 +1,23 @@
 """Leverage: how much of the data's column space each row carries alone."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from scipy import linalg
 
+from streamsketch._columns.reader import RowReader
 from streamsketch._config import whole_number
 from streamsketch._errors import SketchError
+from streamsketch._parts.basis import squares
+from streamsketch._sketch import Sketch
 from streamsketch._types import Array
 from streamsketch.finalize import _columns
-from streamsketch.finalize._columns import squares
 from streamsketch.finalize._diagonal import unexplained
-from streamsketch.finalize._least_squares import Design
+from streamsketch.finalize._least_squares import Regressors
 from streamsketch.finalize._proxy import Proxy
 from streamsketch.finalize._result import Tabular
-
-if TYPE_CHECKING:
-    from streamsketch._columns.reader import RowReader
-    from streamsketch._sketch import Sketch
 
 # This many columns add an error under 4%, which leaves the worst of a million rows within 20%.
 _PROJECTION_SIZE = 1024
@@ -50,7 +48,7 @@ class Leverage(Tabular):
     exact: bool
     _columns: tuple[str, ...]
     _whitener: Array
-    _reader: "RowReader"
+    _reader: RowReader
 
     def to_arrow(self) -> pa.Table:
         """A row a column: its name and its `score`."""
@@ -67,7 +65,7 @@ class Leverage(Tabular):
 
 
 def leverage(
-    sketch: "Sketch", rank: int | None = None, *, projection_size: int | None = None
+    sketch: Sketch, rank: int | None = None, *, projection_size: int | None = None
 ) -> Leverage:
     """Prepare to score rows by their leverage, which is high for the unusual ones.
 
@@ -136,7 +134,7 @@ def _full(proxy: Proxy) -> tuple[Array, Array, float]:
             f"Ask with rank={proxy.plan.rank}, or sketch again with adaptive=False."
         )
     _columns.require_embedding(proxy, question, proxy.width)
-    design = Design.of(proxy, None, center=False)
+    design = Regressors.of(proxy, None, center=False)
     inverse = design.inverse
     columns = np.ones(proxy.width)
     # The diagonal of A⁺A, which is 1 wherever the column is independent of the others.

@@ -1,21 +1,20 @@
 """Approximate matrix products."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
-from streamsketch._config import one_of, state_limit
+from streamsketch._config import check_bytes, one_of
 from streamsketch._errors import SketchError, listing, warn
+from streamsketch._parts.basis import squares
+from streamsketch._sketch import Sketch
 from streamsketch._types import Array
 from streamsketch.finalize import _columns
-from streamsketch.finalize._columns import Keys, squares
+from streamsketch.finalize._columns import Keys
 from streamsketch.finalize._proxy import Proxy
 from streamsketch.finalize._result import Result
 from streamsketch.finalize._sample import KeptRows, kept_rows
-
-if TYPE_CHECKING:
-    from streamsketch._sketch import Sketch
 
 # A sample is suspect where a known squared norm lies this many standard errors above its own.
 _SUSPECT = 10
@@ -34,7 +33,7 @@ class Product(Result):
 
 
 def product(
-    sketch: "Sketch",
+    sketch: Sketch,
     left: Keys,
     right: Keys | None = None,
     *,
@@ -63,11 +62,8 @@ def product(
     second = first if right is None else proxy.layout.indices(right)
     if not (first and second):
         raise SketchError(f"{'right' if first else 'left'} is empty. Name at least one column.")
-    if 16 * len(first) * len(second) > state_limit():
-        raise SketchError(
-            f"A product of {len(first):,} × {len(second):,} is too large for this machine's "
-            "memory. Name fewer columns in left or right."
-        )
+    what = f"A product of {len(first):,} × {len(second):,}"
+    check_bytes(what, 16 * len(first) * len(second), "Name fewer columns in left or right")
     return (_sketched if method == "sketch" else _sampled)(proxy, first, second)
 
 

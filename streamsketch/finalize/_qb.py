@@ -10,9 +10,10 @@ import scipy.linalg
 from streamsketch._columns.reader import RowReader
 from streamsketch._config import is_number, whole_number
 from streamsketch._errors import DataError, SketchError
+from streamsketch._parts.basis import squares
 from streamsketch._sketch import Sketch
 from streamsketch._types import Array
-from streamsketch.finalize._directions import missed_energy, signs_for, squared_norms, top_singular
+from streamsketch.finalize._directions import missed_energy, signs_for, top_singular
 from streamsketch.finalize._proxy import Proxy
 from streamsketch.finalize._result import Tabular, vectors
 from streamsketch.finalize._spectral import spectral_bound
@@ -103,7 +104,7 @@ def qb(
         raise SketchError("qb needs the range part. Build the sketch without range_size=0.")
     split = proxy.split(center=center)
     K, residual = split.K, split.residual
-    total = float(squared_norms(K).sum()) + residual
+    total = float(squares(K).sum()) + residual
     most = max(1, min(K.shape)) if tol is not None and rank is None else proxy.checked_rank(rank)
     sizes, Vt = top_singular(K, most)
     count = max(1, int(np.sum(sizes > 4e-16 * np.sqrt(proxy.width) * sizes[0])))

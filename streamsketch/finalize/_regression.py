@@ -3,15 +3,17 @@
 from collections import Counter
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
 
 from streamsketch._columns.categories import Categories
+from streamsketch._columns.reader import RowReader
 from streamsketch._columns.vectors import Vector
 from streamsketch._config import non_negative, one_of
 from streamsketch._errors import SketchError, listing, warn
+from streamsketch._sketch import Sketch
 from streamsketch._types import Array
 from streamsketch.finalize._columns import Keys
 from streamsketch.finalize._proxy import Proxy
@@ -19,10 +21,6 @@ from streamsketch.finalize._result import Tabular
 from streamsketch.finalize._sampled_fit import solve_on_sample
 from streamsketch.finalize._solution import Solution, solve_on_sketch
 from streamsketch.finalize._summary import summarize
-
-if TYPE_CHECKING:
-    from streamsketch._columns.reader import RowReader
-    from streamsketch._sketch import Sketch
 
 # A float for one target, and an array with an entry a target for a list of them.
 PerTarget = Any
@@ -74,7 +72,7 @@ class Regression(Tabular):
     _sigma: Array
     _dof: float
     _test_dof: float
-    _reader: "RowReader"
+    _reader: RowReader
 
     @property
     def _targets(self) -> tuple[str, ...]:
@@ -110,7 +108,7 @@ class Regression(Tabular):
 
 
 def regression(
-    sketch: "Sketch",
+    sketch: Sketch,
     target: Keys,
     features: Keys | None = None,
     *,

@@ -1,6 +1,6 @@
 """The row sample, as a table for users and as arrays for other questions."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -8,11 +8,9 @@ import pyarrow as pa
 from streamsketch._columns.others import distinct
 from streamsketch._errors import SketchError
 from streamsketch._parts.row_sample import RowSample
+from streamsketch._sketch import Sketch
 from streamsketch._types import Array
 from streamsketch.finalize._proxy import Proxy
-
-if TYPE_CHECKING:
-    from streamsketch._sketch import Sketch
 
 
 class KeptRows(NamedTuple):
@@ -31,7 +29,7 @@ def kept_rows(proxy: Proxy, question: str) -> KeptRows:
     return KeptRows(kept.values, weights, kept.probabilities, proxy.options.sample_by)
 
 
-def sample(sketch: "Sketch") -> pa.Table:
+def sample(sketch: Sketch) -> pa.Table:
     """The rows that a sketch with a `sample_size` kept, in order of source and offset.
 
     Returns

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import linalg
 
 from streamsketch._errors import SketchError, listing, warn
+from streamsketch._parts.basis import squares
 from streamsketch._types import Array
 from streamsketch.finalize import _columns
-from streamsketch.finalize._columns import squares
 from streamsketch.finalize._inverse import invert
 from streamsketch.finalize._proxy import Proxy
 from streamsketch.finalize._sample import KeptRows, kept_rows

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamsketch._types import Array
 from streamsketch.finalize._columns import require_embedding
-from streamsketch.finalize._least_squares import Design
+from streamsketch.finalize._least_squares import Regressors
 from streamsketch.finalize._proxy import Proxy
 from streamsketch.finalize._uncertainty import Uncertainty
 
@@ -28,7 +28,7 @@ def solve_on_sketch(
     proxy: Proxy, used: list[int], targets: list[int], intercept: bool, ridge: float
 ) -> Solution:
     require_embedding(proxy, f"A regression on {len(used):,} features", len(used))
-    design = Design.of(proxy, used, center=intercept, ridge=ridge)
+    design = Regressors.of(proxy, used, center=intercept, ridge=ridge)
     fit = design.fit(targets)
     mean = proxy.moments.mean[used] if intercept else np.zeros(len(used))
     errors = Uncertainty.of(design, fit, mean, ridge)

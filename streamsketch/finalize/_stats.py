@@ -1,17 +1,13 @@
 """Exact statistics of each column."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pyarrow as pa
 
+from streamsketch._sketch import Sketch
 from streamsketch.finalize._proxy import Proxy
 
-if TYPE_CHECKING:
-    from streamsketch._sketch import Sketch
 
-
-def stats(sketch: "Sketch") -> pa.Table:
+def stats(sketch: Sketch) -> pa.Table:
     """Describe each of the d columns. Never an estimate, whatever the sketch's sizes.
 
     Returns

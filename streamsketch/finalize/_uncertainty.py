@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsketch._types import Array
-from streamsketch.finalize._least_squares import Design, Fit
+from streamsketch.finalize._least_squares import Fit, Regressors
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Uncertainty:
         return cls(stderr, stderr[0], 0.0, 0.0)
 
     @classmethod
-    def of(cls, design: Design, fit: Fit, mean: Array, ridge: float) -> "Uncertainty":
+    def of(cls, design: Regressors, fit: Fit, mean: Array, ridge: float) -> "Uncertainty":
         """`mean` is that of the features."""
         proxy, inverse = design.proxy, design.inverse
         dof = proxy.n_rows - design.center - (spent(inverse.left) if ridge else design.rank)

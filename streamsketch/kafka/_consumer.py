@@ -1,14 +1,13 @@
 """`Consumer` and `consume`."""
 
-import contextlib
 import os
-import signal
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 from streamsketch._config import Options, duration
 from streamsketch._errors import SketchError
+from streamsketch._signals import on_first_signal
 from streamsketch._sketch import Sketch
 from streamsketch._state import State
 from streamsketch._threads import worker_count
@@ -115,6 +114,12 @@ class Consumer:
         finally:
             self._ended.set()
 
+    def _run_until_signal(self) -> None:
+        with on_first_signal(lambda _: setattr(self._loop, "stopping", True)), self:
+            # A signal may land on any thread, and its handler runs only when this one wakes.
+            while not self.wait(0.1):
+                pass
+
     def wait(self, timeout: float | None = None) -> bool:
         """Wait for the consumer to end, and say whether it has. Raises its `error`, if any."""
         if not self._started.locked():
@@ -208,29 +213,5 @@ def consume(
     consumer = Consumer(
         config, topics, checkpoint=checkpoint, format=format, stop_at_end=stop_at_end, **options
     )
-    with _stopped_by_signals(consumer._loop), consumer:
-        # A signal may land on any thread, and its handler runs only when this one wakes.
-        while not consumer.wait(0.1):
-            pass
+    consumer._run_until_signal()
     return consumer.snapshot()
-
-
-@contextlib.contextmanager
-def _stopped_by_signals(loop: Loop) -> Iterator[None]:
-    before: dict[int, Any] = {}
-
-    def restore() -> None:
-        for number, handler in before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-    def stop(*_: object) -> None:
-        loop.stopping = True
-        restore()
-
-    if threading.current_thread() is threading.main_thread():
-        for number in (signal.SIGINT, signal.SIGTERM):
-            before[number] = signal.signal(number, stop)
-    try:
-        yield
-    finally:
-        restore()

@@ -13,7 +13,7 @@ from streamsketch._errors import DataError
 from streamsketch._types import Array
 
 # A batch, and for each of its rows the index of the message that it came from.
-Located: TypeAlias = tuple[Batch, Array]
+Traced: TypeAlias = tuple[Batch, Array]
 # Gives the rows of all these messages, and how many each has, or raises.
 Convert: TypeAlias = Callable[[Sequence[Any]], tuple[Batch, Any]]
 
@@ -27,7 +27,7 @@ _LONGEST_REASON = 300
 class Decoded:
     """Rows in the order of their messages, all of one message's in one batch; and the bad ones."""
 
-    batches: list[Located] = field(default_factory=list)
+    batches: list[Traced] = field(default_factory=list)
     failures: list[tuple[int, str]] = field(default_factory=list)
 
     def fail(self, index: int, error: Exception) -> None:
@@ -124,12 +124,12 @@ def _joined(pieces: Sequence[Any]) -> Batch:
     return batch
 
 
-def _joined_neighbours(located: list[Located]) -> Iterator[Located]:
-    def kind(entry: Located) -> Any:
+def _joined_neighbours(traced: list[Traced]) -> Iterator[Traced]:
+    def kind(entry: Traced) -> Any:
         shape = _shape(entry[0])
         return shape if len(entry[0]) * shape[1] < _SMALL_NUMBERS else object()
 
-    for _, group in itertools.groupby(located, kind):
+    for _, group in itertools.groupby(traced, kind):
         run = list(group)
         try:
             yield _joined([batch for batch, _ in run]), np.concatenate([at for _, at in run])

@@ -12,6 +12,7 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from streamsketch._columns.batches import Matrix, batches
+from streamsketch._config import EXACT_WIDTH
 from streamsketch._errors import DataError, MergeError
 from streamsketch._sketch import Sketch
 from streamsketch._types import Array
@@ -89,7 +90,7 @@ class SketchEstimator(BaseEstimator):
         if state is not None:
             is_seed = isinstance(state, Integral)
             options["seed"] = state if is_seed else int(check_random_state(state).randint(2**31))
-            if X.shape[1] > 256 and not (options.get("adaptive") or options.get("exact")):
+            if X.shape[1] > EXACT_WIDTH and not (options.get("adaptive") or options.get("exact")):
                 # Random signs follow the source's name, which must repeat yet differ by worker.
                 options["source"] = _fingerprint(X)
         return Sketch(**options)

@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_array
 
-from streamsketch._config import whole_number
+from streamsketch._config import EXACT_WIDTH, whole_number
 from streamsketch._errors import SketchError
 from streamsketch._types import Array
 from streamsketch.finalize._directions import signs_for
@@ -42,7 +42,7 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SketchEs
                 f"n_components={self.n_components} invalid for n_features={width}. Ask for fewer."
             )
         # Narrow data is held exactly at about the same cost.
-        return {"rank": self.n_components, "adaptive": bool(self.adaptive) and width > 256}
+        return {"rank": self.n_components, "adaptive": bool(self.adaptive) and width > EXACT_WIDTH}
 
     def _directions(self, proxy: Proxy, *, center: bool) -> dict[str, Any]:
         # Weights count as repeats, as elsewhere in scikit-learn.

@@ -248,7 +248,7 @@ def test_a_gap_is_located(rng, shape, bad):
         ({"A": pa.table({"u": [1, None, 3]})}, "row 1, column 'u'"),
         ({"A": pa.table({"u": [1, 2, 3], "name": list("abc")})}, "no numbers: 'name'"),
         ({"A": np.eye(3) * 1e-200, "b": np.full(3, 1e200)}, "too large for float64"),
-        ({"A": sparse.eye_array(10**6), "b": np.ones(10**6)}, "too much for this machine"),
+        ({"A": sparse.eye_array(10**6), "b": np.ones(10**6)}, "limit on this machine.*lsmr"),
         *(({"ridge": value}, "ridge must be") for value in (-1, np.nan, np.inf, "1", True)),
         *(({"tol": value}, "tol must be") for value in (0, 1, np.nan, "small")),
         *(({"seed": value}, "seed must be") for value in (-1, 0.5, None)),

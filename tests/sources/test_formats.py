@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamsketch as ss
-from streamsketch import _feed, finalize
+from streamsketch import _feed_files, finalize
 from streamsketch._cli.inputs import Sources
 from streamsketch._cli.resume import _save, sketch_resuming
 from streamsketch._sources import find_files, json_lines, npy, read_pieces
@@ -108,7 +108,7 @@ def test_a_checkpoint_within_a_file_goes_on_from_there(tmp_path):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        _feed.feed_files(writer, find_files(path), False, stop)
+        _feed_files.feed_files(writer, find_files(path), False, stop)
     reading = SimpleNamespace(options={}, workers=1, progress=False)
     with pytest.warns(ss.SketchWarning, match="Skipped"):
         sketch = sketch_resuming(Sources([], [str(path)]), reading, "out", checkpoint, 60)
@@ -119,7 +119,9 @@ def test_a_checkpoint_within_a_file_goes_on_from_there(tmp_path):
 def test_progress_adds_up_to_the_size_of_a_file_of_unknown_length(tmp_path, monkeypatch):
     WRITERS["a.jsonl"](tmp_path / "a.jsonl")
     steps = []
-    monkeypatch.setattr(_feed, "progress_bar", lambda *_: nullcontext(lambda *s: steps.append(s)))
+    monkeypatch.setattr(
+        _feed_files, "progress_bar", lambda *_: nullcontext(lambda *s: steps.append(s))
+    )
     ss.ingest(tmp_path, progress=True)
     assert np.min(steps) >= 0
     assert_allclose(np.sum(steps, axis=0), [300, len(LINES)])

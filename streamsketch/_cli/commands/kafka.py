@@ -76,7 +76,7 @@ def kafka(
             raise ss.SketchError("--output must be outside the checkpoint folder.")
         check_output(output)
 
-    from streamsketch.kafka._consumer import Consumer, _stopped_by_signals
+    from streamsketch.kafka._consumer import Consumer
 
     consumer = Consumer(
         client,
@@ -94,9 +94,7 @@ def kafka(
         workers=reading.workers,
         **reading.options,
     )
-    with _stopped_by_signals(consumer._loop), consumer:
-        while not consumer.wait(0.1):
-            pass
+    consumer._run_until_signal()
     result = (ss.Window if window else ss.Sketch)._of(consumer._partitions.total())
     if output is not None:
         result.save(output)

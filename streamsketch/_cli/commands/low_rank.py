@@ -7,7 +7,7 @@ import typer
 
 import streamsketch as ss
 from streamsketch._cli.inputs import sketch_of
-from streamsketch._cli.options import AsJson, Center, Inputs, Rank, Reading, reads_data
+from streamsketch._cli.options import AsJson, Center, Inputs, Rank, Reading, Scale, reads_data
 from streamsketch._cli.output import (
     print_error,
     print_heading,
@@ -67,7 +67,7 @@ def svd(inputs: Inputs, rank: Rank = None, as_json: AsJson = False, *, reading: 
 def pca(
     inputs: Inputs,
     rank: Rank = None,
-    scale: Annotated[bool, typer.Option("--scale", help="Give each column unit variance.")] = False,
+    scale: Scale = False,
     as_json: AsJson = False,
     *,
     reading: Reading,

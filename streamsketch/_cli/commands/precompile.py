@@ -14,4 +14,7 @@ def precompile(
     ] = None,
 ) -> None:
     """Compile the kernels ahead of time, as in the build of an image."""
-    ss.precompile(dtypes) if dtypes else ss.precompile()
+    if dtypes:
+        ss.precompile(dtypes)
+    else:
+        ss.precompile()

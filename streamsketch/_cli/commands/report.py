@@ -7,7 +7,7 @@ import typer
 
 from streamsketch._cli.destinations import check_not_input
 from streamsketch._cli.inputs import sketch_of
-from streamsketch._cli.options import Inputs, Rank, Reading, reads_data
+from streamsketch._cli.options import Inputs, Rank, Reading, Scale, reads_data
 from streamsketch._cli.output import print_lines, shape
 from streamsketch._errors import collected_warnings, listing, warn
 
@@ -17,7 +17,7 @@ def report(
     inputs: Inputs,
     output: Annotated[str, typer.Option("--output", "-o", metavar="FILE", help="The page.")],
     rank: Rank = None,
-    scale: Annotated[bool, typer.Option("--scale", help="Give each column unit variance.")] = False,
+    scale: Scale = False,
     *,
     reading: Reading,
 ) -> None:
