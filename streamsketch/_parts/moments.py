@@ -5,8 +5,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from streamsketch._columns.gaps import LARGEST
 from streamsketch._columns.products import Measures
 from streamsketch._columns.rows import Rows
+from streamsketch._parts.design import Design
 from streamsketch._parts.part import Joint, Part, Recolumning
 from streamsketch._types import Array
 
@@ -81,6 +83,14 @@ class Moments(Part):
     def decayed(self, factor: float) -> Self:
         weight, divisor = self.weight * factor, self.divisor * factor
         return replace(self, weight=weight, divisor=divisor, squares=self.squares * factor)
+
+    def check(self, design: Design, n_rows: int) -> None:
+        # Twice the widest distance between two inputs, so that rounding cannot reach it.
+        reach = 4 * LARGEST
+        places = np.abs([self.shift, self.offset, self.minimum, self.maximum])
+        spread = self.squares / max(self.weight, 1.0)
+        if np.any(places > reach) or np.any((spread < 0) | (spread > reach**2)):
+            raise ValueError("moments holds numbers that no rows could give")
 
 
 def _weight_and_divisor(rows: Rows) -> tuple[float, float]:

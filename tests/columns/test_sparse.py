@@ -11,6 +11,7 @@ from streamsketch import finalize
 from streamsketch._columns.dense import Dense
 from streamsketch._columns.products import Sum, project, times
 from streamsketch._columns.sparse import Sparse
+from streamsketch._columns.sparse_products import add_product
 from streamsketch._config import OPERATORS
 from streamsketch._operators.addresses import numbered_streams
 from streamsketch._operators.sparse import sparse_sign
@@ -41,6 +42,15 @@ def test_the_kernels_equal_their_numpy_twins(workers, rng):
     assert_allclose(total.out, expected, atol=1e-10)
     assert_allclose([found.sums, found.squares], [weights @ (A - shift) ** p for p in (1, 2)])
     assert_allclose([found.minimum, found.maximum], [A.min(axis=0), A.max(axis=0)])
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+@pytest.mark.parametrize("size", [1, 7, 8, 48, 96, 157])
+def test_products_of_every_vector_width_equal_numpy(size, kind, rng):
+    block, dense = Sparse.of(Dense.of(A.astype(kind))), rng.random((260, size)).astype(kind)
+    out = np.ones((700, size), kind)
+    add_product(block, dense, out, 3)
+    assert_allclose(out, 1 + A @ dense, atol=1e4 * np.finfo(kind).eps)
 
 
 def test_adaptive_blocks_of_sparse_rows_do_not_depend_on_batches_and_stay_projections(rng):

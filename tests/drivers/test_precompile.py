@@ -8,10 +8,13 @@ import streamsketch as ss
 
 WORK = """
 import logging, numpy as np, pyarrow as pa, streamsketch as ss
+from scipy import sparse
 logging.basicConfig(level="INFO")
 rows = np.random.default_rng(0).standard_normal((9000, 300)).astype("f4")
 table = pa.table({str(j): pa.array(c.copy(), mask=c > 4) for j, c in enumerate(rows.T)})
 cases = (rows, {}), (rows[:, :9], {}), (table, {"missing": "zero"}), (rows, {"adaptive": True})
+counts = sparse.csr_array(rows * (rows > 1))
+cases += tuple((counts.astype(kind), {"adaptive": on}) for kind in "fd" for on in (False, True))
 for data, options in cases:
     ss.finalize.pca(ss.ingest(data, **options)).transform(data)
 """

@@ -179,6 +179,23 @@ def test_impossible_fills_are_refused(change):
         ss.Sketch.from_bytes(edited(sketch, change))
 
 
-def test_numbers_that_no_rows_could_give_are_refused():
-    with pytest.raises(ss.FormatError, match="range.B holds numbers"):
-        ss.Sketch.from_bytes(edited(sketch_of("sketched"), lambda _, a: a["range.B"].fill(-1e300)))
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("range.B", -1e300),
+        ("moments.squares", 1e300),
+        ("moments.squares", -1),
+        ("moments.offset", 1e196),
+    ],
+)
+def test_numbers_that_no_rows_could_give_are_refused(name, value):
+    with pytest.raises(ss.FormatError, match="holds numbers that no rows could give"):
+        ss.Sketch.from_bytes(edited(sketch_of("sketched"), lambda _, a: a[name].fill(value)))
+
+
+@pytest.mark.parametrize("weight", [1e-300, 1, 1e18])
+def test_the_largest_numbers_that_rows_can_give_load(weight):
+    rows = np.array([[1e140, weight], [-1e140, weight], [np.nan, weight]])
+    sketch = ss.ingest(rows, weight="x1", missing="mean")
+    loaded = ss.Sketch.from_bytes(sketch.to_bytes())
+    assert ss.finalize.stats(loaded) == ss.finalize.stats(sketch)
