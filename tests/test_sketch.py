@@ -107,6 +107,27 @@ def test_unnamed_workers_with_identical_rows_do_not_share_signs(rng):
     assert np.sum(embedded**2) == pytest.approx(2 * np.sum(A**2), rel=0.1)
 
 
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e200])
+def test_a_long_block_with_no_range_is_checked_before_it_changes_the_embedding(bad, rng):
+    options = {"exact": False, "range_size": 0, "embedding_size": 64, "missing": "error"}
+    rows = rng.standard_normal((20_000, 9))
+    sketch, spoilt = ss.Sketch(**options).update(rows), rows.copy()
+    before, spoilt[-1, 4] = sketch.to_bytes(), bad
+    with pytest.raises(ss.DataError, match="'x4'.*row 19,999"):
+        sketch.update(spoilt)
+    assert sketch.to_bytes() == before
+
+
+def test_a_long_block_with_no_range_counts_once_after_a_gap_is_dropped(rng):
+    options = {"exact": False, "range_size": 0, "embedding_size": 64, "source": "s"}
+    rows = rng.standard_normal((20_000, 9))
+    gappy = np.vstack([rows, np.full(9, np.nan)])
+    with pytest.warns(ss.SketchWarning, match="Dropped 1 row"):
+        found = ss.ingest([rows, gappy], **options)
+    expected = ss.ingest([rows, rows], **options)
+    assert_allclose(*(Proxy.of(s).matrix(center=True) for s in (found, expected)), atol=1e-9)
+
+
 @pytest.mark.parametrize(
     "duplicate",
     [

@@ -1,4 +1,4 @@
-"""Parquet: a piece is a row group, streamed page by page."""
+"""Parquet: a piece is a row group. One that is longer than a batch is streamed page by page."""
 
 from typing import Any
 
@@ -71,8 +71,14 @@ class ParquetFile(StoredFile):
         footer, group = self._loaded(piece.place[0]), self.row_group(piece)
         leaves, seen = footer.leaves(columns), 0
         with self.opened() as stream:
-            reader = _reader(stream, footer.metadata, self._buffer_size(len(leaves)))
-            for batch in reader.iter_batches(batch_rows, [group], leaves, threads > 1):
+            if leaves and (piece.n_rows or 0) <= batch_rows:
+                # Each column's decoder then reuses the memory of the last, which is still in cache.
+                reader = _reader(stream, footer.metadata)
+                batches = reader.read_row_group(group, leaves, threads > 1).to_batches()
+            else:
+                reader = _reader(stream, footer.metadata, self._buffer_size(len(leaves)))
+                batches = reader.iter_batches(batch_rows, [group], leaves, threads > 1)
+            for batch in batches:
                 seen += len(batch)
                 yield batch
         if seen != piece.n_rows:
