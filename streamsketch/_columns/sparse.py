@@ -37,6 +37,9 @@ def checked_csr(matrix: Any) -> Any:
             # The kernels trust the indices, and SciPy's own conversions do too.
             matrix = type(matrix)((matrix.data, matrix.indices, matrix.indptr), matrix.shape)
             matrix.check_format()
+            # SciPy skips this where there are no entries, and its differences can overflow.
+            if np.any(matrix.indptr[1:] < matrix.indptr[:-1]):
+                raise ValueError("indptr must never fall")
     except ValueError as error:
         raise DataError(f"The sparse matrix is malformed: {error}. Build it again.") from None
     matrix = matrix.reshape(1, -1) if matrix.ndim == 1 else matrix

@@ -143,6 +143,14 @@ def test_bad_matrices_are_refused_and_change_nothing():
     assert sketch.to_bytes() == before
 
 
+@pytest.mark.parametrize("starts", [[0, 9, 0, 0], [0, 2**31 - 1, -(2**31) + 9, 3], [0, 1, 2, -1]])
+def test_row_starts_that_fall_are_refused(starts):
+    matrix = sparse.csr_array(np.eye(3))
+    matrix.indptr[:] = starts
+    with pytest.raises(ss.DataError, match="malformed"):
+        ss.ingest(matrix)
+
+
 def spiked(n_rows, width, rng):
     """Ten entries a row at random, and a strong direction in the last column."""
     noise = sparse.random_array((n_rows, width - 1), density=10 / width, rng=rng)
