@@ -25,6 +25,9 @@ _FIXED = {
 _SECRET_NAME = re.compile(r"password|secret|passphrase|token|key\.pem|ssl_key|jaas|bearer\.config")
 _TOPIC_NAME = re.compile(r"[a-zA-Z0-9._-]{1,249}")
 _NO_TOPIC_ID = "A" * 22
+# Before librdkafka 2.13.2, the end of a partition counts as a message read. A partition that is
+# kept through a rebalance then resumes one message late, which looks like any harmless gap.
+_FIRST_SAFE_CLIENT = [2, 13, 2]
 
 
 class Broker:
@@ -47,6 +50,13 @@ class Broker:
             "cooperative" in str(config.get("partition.assignment.strategy"))
             or config.get("group.protocol") == "consumer"
         )
+        # Most releases give a pair of text and a number, and one gives the text alone.
+        version = re.findall(r"\d+", str(self.kafka.libversion()))[:3]
+        if self.in_group and not self.is_eager and list(map(int, version)) < _FIRST_SAFE_CLIENT:
+            raise SketchError(
+                f"librdkafka {'.'.join(version)} skips messages at an incremental rebalance. "
+                "Upgrade it with: pip install --upgrade 'confluent-kafka>=2.13.2'"
+            )
         self.starts_at_end = config.get("auto.offset.reset") in ("latest", "largest", "end")
         self._config = dict(config)
         self._last_error = ""

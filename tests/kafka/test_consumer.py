@@ -12,6 +12,7 @@ from confluent_kafka.admin import AdminClient
 
 import streamsketch as ss
 from streamsketch.kafka import Consumer, consume
+from streamsketch.kafka._assignment import Assignment
 
 
 def rows(start, stop):
@@ -147,7 +148,13 @@ def test_snapshots_follow_a_running_consumer(broker, topic, tmp_path, until):
 
 
 @pytest.mark.parametrize("strategy", ["range", "cooperative-sticky"])
-def test_consumers_share_a_topic_through_rebalances(broker, topic, tmp_path, until, strategy):
+def test_consumers_share_a_topic_through_rebalances(
+    broker, topic, tmp_path, until, strategy, monkeypatch
+):
+    if broker.kind == "noida":
+        # It leaves one member's request to join unanswered if another rejoins within milliseconds.
+        remove = Assignment._remove
+        monkeypatch.setattr(Assignment, "_remove", lambda *a: remove(*a) or time.sleep(0.5))
     config = broker.config(topic, partition_assignment_strategy=strategy)
     sent = 0
 
@@ -167,6 +174,19 @@ def test_consumers_share_a_topic_through_rebalances(broker, topic, tmp_path, unt
         feed_until(lambda: len(first.lag()) == 4)
         until(lambda: first.counts()["n_rows"] >= sent)
     assert_holds(ss.load(tmp_path), rows(0, sent))
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [{"partition.assignment.strategy": "cooperative-sticky"}, {"group.protocol": "consumer"}],
+)
+def test_a_client_that_skips_messages_at_a_rebalance_is_refused(
+    mock_broker, setting, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("confluent_kafka.libversion", lambda: ("2.13.0", 0x020D00FF))
+    with pytest.raises(ss.SketchError, match=r"2\.13\.0 skips messages.*pip install"):
+        Consumer(mock_broker.config("group") | setting, "events", checkpoint=tmp_path)
+    assert not Consumer(mock_broker.config("group"), "events", checkpoint=tmp_path).running
 
 
 def test_each_of_a_group_that_stops_at_the_end_has_every_row(broker, topic, tmp_path):
