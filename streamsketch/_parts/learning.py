@@ -70,7 +70,7 @@ def _omega(held: Summary | None, design: Design, workers: int) -> Array:
     if held is not None and held.adaptive is not None:
         best = held.adaptive.B[: size - min(_FRESH_DIRECTIONS, size // 4)]
         lengths = np.sqrt(np.einsum("ij,ij->i", best, best))
-        real = lengths > 1e-14 * lengths[0]
+        real = lengths > 1e-14 * lengths.max(initial=0.0)
         best = best[real] / lengths[real, None]
     keys, counters, places = design.adaptive_streams
     # Each block draws anew, since the count of rows before it enters the key.

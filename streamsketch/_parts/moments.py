@@ -89,6 +89,8 @@ class Moments(Part):
         reach = 4 * LARGEST
         places = np.abs([self.shift, self.offset, self.minimum, self.maximum])
         spread = self.squares / max(self.weight, 1.0)
+        if n_rows >= 2**63:
+            raise ValueError(f"moments.count is {n_rows}")
         if np.any(places > reach) or np.any((spread < 0) | (spread > reach**2)):
             raise ValueError("moments holds numbers that no rows could give")
 

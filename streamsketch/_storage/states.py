@@ -25,8 +25,8 @@ from streamsketch._types import Array
 
 _ROW_AXES = {"addresses": "n", "weights": "n"}
 _SPARSE_AXES = {"starts": "s", "columns": "e", "values": "e"}
-# Far above the root of any finite sum of squares.
-_BEYOND_ANY = 1e200
+# About the root of the largest finite sum of squares.
+_BEYOND_ANY = 1e154
 _OPTIONAL = {"rows.weights", "rows.addresses"}
 _INTEGERS = ("gaps.counts", "entries.rows", "entries.columns", "fills.columns", "rows.starts")
 

@@ -183,6 +183,7 @@ def test_impossible_fills_are_refused(change):
     ("name", "value"),
     [
         ("range.B", -1e300),
+        ("embedding.data", 1e170),
         ("moments.squares", 1e300),
         ("moments.squares", -1),
         ("moments.offset", 1e196),
@@ -191,6 +192,14 @@ def test_impossible_fills_are_refused(change):
 def test_numbers_that_no_rows_could_give_are_refused(name, value):
     with pytest.raises(ss.FormatError, match="holds numbers that no rows could give"):
         ss.Sketch.from_bytes(edited(sketch_of("sketched"), lambda _, a: a[name].fill(value)))
+
+
+def test_a_count_beyond_any_offset_is_refused():
+    def change(header, arrays):
+        header["sections"]["moments"]["count"] = 2**63
+
+    with pytest.raises(ss.FormatError, match=r"moments\.count"):
+        ss.Sketch.from_bytes(edited(sketch_of("sketched"), change))
 
 
 @pytest.mark.parametrize("weight", [1e-300, 1, 1e18])
