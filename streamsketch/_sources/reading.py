@@ -4,6 +4,7 @@ import collections
 import contextlib
 from collections.abc import Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 
 import pyarrow as pa
 
@@ -19,9 +20,13 @@ class _Lane:
         self.piece, self.offset = piece, piece.offset
         self.threads = min(workers, piece.file.useful_threads(piece, columns))
         self.batches = piece.file.read(piece, columns, rows, self.threads)
-        self._pool = pool
-        self._next: Future[tuple[pa.RecordBatch | None, bool]] = pool.submit(self._decode)
+        # The context says where a reader's warnings go.
+        self._pool, self._context = pool, copy_context()
+        self._next = self._submit()
         self.finished = False
+
+    def _submit(self) -> Future[tuple[pa.RecordBatch | None, bool]]:
+        return self._pool.submit(self._context.run, self._decode)
 
     def _decode(self) -> tuple[pa.RecordBatch | None, bool]:
         """The next batch, and whether it is the last."""
@@ -39,7 +44,7 @@ class _Lane:
         offset = self.offset
         self.offset += 0 if batch is None else len(batch)
         if not self.finished:
-            self._next = self._pool.submit(self._decode)
+            self._next = self._submit()
         return offset, batch
 
 

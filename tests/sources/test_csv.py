@@ -251,3 +251,16 @@ def test_the_command_line_takes_flags_and_a_pipe():
 def test_advice_is_respelled_for_the_shell():
     advice = 'Set header=False or delimiter=";" in streamsketch.csv.'
     assert with_flags(advice) == "Set --no-header or --delimiter ';'."
+
+
+@pytest.mark.parametrize("label", ["Total", '"Grand Total"', " SUMME: "])
+def test_a_last_row_of_totals_is_reported_with_its_line(write, small_blocks, label):
+    path = write("town,n\n" + "Ulm,2\n" * 200 + f"\n{label},400\n,\n")
+    with pytest.warns(ss.SketchWarning, match="line 203: the last row is labelled") as caught:
+        assert ss.ingest(path).n_rows == 201
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("rows", ["Ulm,1\nTotal Wine,2\n", "Total,1\nUlm,2\nTotal,3\n"])
+def test_a_name_or_a_recurring_level_is_not_taken_for_totals(write, rows):
+    assert ss.ingest(write("town,n\n" + rows)).n_rows == rows.count("\n")

@@ -16,7 +16,7 @@ from streamsketch._sources.file import HEAD_ROWS, Batches, Columns, File, Piece
 from streamsketch._sources.stored import StoredFile
 from streamsketch._sources.stores import Entry
 from streamsketch._sources.text.decoding import text_chunks
-from streamsketch._sources.text.records import blocks
+from streamsketch._sources.text.records import blocks, total_row
 from streamsketch._sources.text.sniffer import Dialect, sample_of, sniff
 from streamsketch._sources.text.stated import IN_CSV, Stated
 
@@ -64,10 +64,17 @@ class CsvText(File):
 
     def _parsed(self, parser: "Parser", chunks: Chunks, threads: int = 1) -> Batches:
         dialect, width = self._dialect, len(self._dialect.names)
+        last = None
         with self.blamed(), contextlib.closing(chunks):
             for block in blocks(chunks, dialect.delimiter, dialect.first_line, width, self.label):
                 if (batch := parser.parse(block, threads)) is not None:
+                    last = block
                     yield batch
+        if last and (total := total_row(last, dialect.delimiter)):
+            warn(
+                f"{self.label}, line {total.line:,}: the last row is labelled {total.fields[0]!r}, "
+                "and was read as data. Remove it if it sums up the others."
+            )
 
     def head(self, columns: Columns = None) -> pa.RecordBatch:
         """A stray word is null here, so that its column is chosen and `read` reports it."""

@@ -13,6 +13,7 @@ MOST_RECORD_BYTES = 2**27
 _MOST_BLOCK_BYTES = 2**25
 _QUOTE, _LINE_FEED = b'"\n'
 _INSIDE_QUOTES = '[^"]*(?:""[^"]*)*'
+_TOTAL = re.compile(r"(grand )?total(s|e)?:?|(gesamt)?summe?:?|sum:?|gesamt:?", re.IGNORECASE)
 
 
 class Record(NamedTuple):
@@ -47,6 +48,15 @@ def records(text: str, delimiter: str, line: int = 1) -> Iterator[Record]:
         if any(fields := [value.strip() for value in fields]):
             yield Record(line, fields)
         line, start = line + 1 + text.count("\n", start, end), end + 1
+
+
+def total_row(block: Block, delimiter: str) -> Record | None:
+    """The last record, if a label that no other has calls it a total, as in a spreadsheet."""
+    above, separator, text = block.data.rstrip(b"\n").rpartition(b"\n")
+    last = next(records(text.decode(), delimiter), None)
+    if last is None or not _TOTAL.fullmatch(last.fields[0]) or last.fields[0].encode() in above:
+        return None
+    return Record(block.line + (above + separator).count(b"\n"), last.fields)
 
 
 def blocks(
