@@ -8,17 +8,7 @@ from typing import Any
 from numba import uint64
 
 from streamsketch._kernels.compile import helper, kernel
-from streamsketch._kernels.simd import (
-    RUN_BYTES,
-    STRIP_BYTES,
-    address_of,
-    load_eight,
-    load_run,
-    load_strip,
-    pointer,
-    prefetch,
-    store,
-)
+from streamsketch._kernels.simd import address_of, loader, pointer, prefetch, store
 from streamsketch._types import Array
 
 # Where each line starts, and each entry's index and value.
@@ -28,41 +18,52 @@ Entries = tuple[Array, Array, Array]
 _AHEAD = 12
 
 
-def _gatherer(load: Any) -> Any:
+def _gatherer(n_bytes: int) -> Any:
+    load = loader(lambda dtype: 8 * n_bytes // dtype.bitwidth)
+
     @helper
-    def gather(entries: Entries, line: int, matrix: Array, lane: int, out: Array) -> None:
+    def gather(entries: Entries, line: int, matrix: Array, lane: int, out: Array) -> int:
+        """Add the columns from `lane` on, two vectors a walk, and give the first that is left.
+
+        The second vector may overlap the first, which saves a walk for the last few columns.
+        """
         starts, indices, values = entries
-        size, end = matrix.shape[1], len(indices) - 1
-        total = load(out, line * size + lane)
-        for at in range(starts[line], starts[line + 1]):
-            if lane == 0:
-                later = address_of(matrix, indices[uint64(min(at + _AHEAD, end))] * size)
-                for distance in range(0, size * matrix.itemsize, 64):
-                    prefetch(later + distance)
-            total = total + load(matrix, indices[uint64(at)] * size + lane) * values[uint64(at)]
-        store(out, line * size + lane, total)
+        size, end, lanes = matrix.shape[1], len(indices) - 1, n_bytes // out.itemsize
+        while size - lane > lanes:
+            other = min(lane + lanes, size - lanes)
+            low, high = load(out, line * size + lane), load(out, line * size + other)
+            for at in range(starts[line], starts[line + 1]):
+                if lane == 0:
+                    later = address_of(matrix, indices[uint64(min(at + _AHEAD, end))] * size)
+                    for distance in range(0, size * matrix.itemsize, 64):
+                        prefetch(later + distance)
+                row, value = indices[uint64(at)] * size, values[uint64(at)]
+                low = low + load(matrix, row + lane) * value
+                high = high + load(matrix, row + other) * value
+            store(out, line * size + lane, low)
+            store(out, line * size + other, high)
+            lane = other + lanes
+        return lane
 
     return gather
 
 
-_gather_run, _gather_strip, _gather_eight = map(_gatherer, (load_run, load_strip, load_eight))
+_gather_128, _gather_64, _gather_32, _gather_16 = map(_gatherer, (128, 64, 32, 16))
 
 
 @kernel
 def times_dense(entries: Entries, first: int, last: int, matrix: Array, out: Array) -> None:
     """Add lines `first` to `last` of X·matrix to those of `out`."""
     starts, indices, values = entries
-    size, run, strip = out.shape[1], RUN_BYTES // out.itemsize, STRIP_BYTES // out.itemsize
+    size = out.shape[1]
     for line in range(first, last):
         if starts[line] == starts[line + 1]:
             continue
-        for lane in range(0, size & -run, run):
-            _gather_run(entries, line, matrix, lane, out)
-        for lane in range(size & -run, size & -strip, strip):
-            _gather_strip(entries, line, matrix, lane, out)
-        for lane in range(size & -strip, size & -8, 8):
-            _gather_eight(entries, line, matrix, lane, out)
-        for lane in range(size & -8, size):
+        done = _gather_128(entries, line, matrix, 0, out)
+        done = _gather_64(entries, line, matrix, done, out)
+        done = _gather_32(entries, line, matrix, done, out)
+        done = _gather_16(entries, line, matrix, done, out)
+        for lane in range(done, size):
             column, total = pointer(address_of(matrix, lane), matrix), out[line, lane]
             for at in range(starts[line], starts[line + 1]):
                 total += column[indices[uint64(at)] * size] * values[uint64(at)]

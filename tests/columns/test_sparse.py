@@ -45,7 +45,7 @@ def test_the_kernels_equal_their_numpy_twins(workers, rng):
 
 
 @pytest.mark.parametrize("kind", [np.float32, np.float64])
-@pytest.mark.parametrize("size", [1, 7, 8, 48, 96, 157])
+@pytest.mark.parametrize("size", [1, 3, 4, 7, 8, 13, 20, 32, 33, 56, 64, 65, 96, 157])
 def test_products_of_every_vector_width_equal_numpy(size, kind, rng):
     block, dense = Sparse.of(Dense.of(A.astype(kind))), rng.random((260, size)).astype(kind)
     out = np.ones((700, size), kind)
