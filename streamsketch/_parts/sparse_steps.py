@@ -18,6 +18,8 @@ from streamsketch._types import Array
 _MOST_STEPS = 8
 # A step that adds less than this share to each leading energy, on average, is the last.
 _SETTLED = 0.02
+# Gains fall geometrically, so two of them tell the next. A step due to add less is not taken.
+_NOT_WORTH_A_STEP = _SETTLED / 2
 # float32 serves while the least energy, and its Gram matrix's least eigenvalue, are this large.
 _SINGLE_SPREAD = 1e-5
 
@@ -31,7 +33,7 @@ def leading_images(
     if isinstance(start, Scatter):
         start = start.to_array() * np.sqrt(start.size / len(rows))
     Q, offset, before = _without(unit, start.astype(np.float32)), 0.0, None
-    T = np.empty((0, 0))
+    T, gain = np.empty((0, 0)), 0.0
     for _ in range(_MOST_STEPS):
         if T.shape[1] != Q.shape[1] or T.dtype != Q.dtype:
             T = pooled_array((X.shape[1], Q.shape[1]), Q.dtype)
@@ -45,8 +47,10 @@ def leading_images(
         leading = energies[: design.plan.rank]
         if Q.dtype == np.float32 and not energies[-1] > _SINGLE_SPREAD * energies[0]:
             Q, offset = Q.astype(np.float64), 0.0
-        elif before is not None and _gain(before, leading) < _SETTLED:
-            break
+        elif before is not None:
+            earlier, gain = gain, _gain(before, leading)
+            if gain < _SETTLED or gain**2 < _NOT_WORTH_A_STEP * earlier:
+                break
         before = leading
     return orthonormalise(_without(unit, Q.astype(float)).T, np.dtype(np.float64), workers)[0]
 

@@ -83,16 +83,17 @@ def missed_energy(K: Array, V: Array, scores: Array | None = None) -> float:
 
 def leading_directions(split: Split, rank: int) -> Directions:
     K, F, residual, exact = split
-    total = float(squares(K).sum()) + residual
+    total = float(np.vecdot(K, K).sum()) + residual
     if len(F) and residual > 0:
         V, from_e, errors = _with_embedding(K, F, residual, rank)
     else:
         V, from_e = top_singular(K, rank)[1].T, np.zeros(rank)
         errors = np.full(rank, 0.0 if exact else residual)
-    energies = squares(K @ V) + from_e
+    scores = K @ V
+    energies = squares(scores) + from_e
     order = np.argsort(-energies, kind="stable")
     values, components = np.sqrt(energies[order]), V.T[order]
-    missed = missed_energy(K, V) + max(residual - from_e.sum(), 0.0)
+    missed = missed_energy(K, V, scores) + max(residual - from_e.sum(), 0.0)
     return Directions(
         components * signs_for(components)[:, None],
         values,
