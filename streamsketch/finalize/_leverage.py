@@ -162,21 +162,28 @@ def _leading(proxy: Proxy, rank: int) -> tuple[Array, Array, float]:
 def _split_error(proxy: Proxy, V: Array) -> float:
     """Score typical rows with each half of the embedding, and see how far the two disagree.
 
-    No formula will do: the error depends on the gap below the last singular value.
+    No formula will do: the error depends on the gap below the last singular value. One split
+    gives a noisy figure, so the quarters are paired in all three ways.
     """
     if proxy.embedding_size < 2:
         return np.nan
     known, sketched = _columns.rows(proxy, None, center=False)
-    halves = [np.sqrt(2) * half for half in np.array_split(sketched, 2)]
+    quarters = np.array_split(sketched, 4)
     # The directions that V can turn towards, which keeps the factorisations small.
-    reach = np.hstack([V, known.T, *(half.T @ (half @ V) for half in halves)])
+    reach = np.hstack([V, known.T, *(quarter.T @ (quarter @ V) for quarter in quarters)])
     basis = linalg.qr(reach, mode="economic")[0]
-    rows = np.vstack([known, sketched]) @ basis
-    typical = np.random.default_rng(0).standard_normal((256, len(rows))) @ rows
-    scores = []
-    for half in halves:
-        _, values, Vt = linalg.svd(np.vstack([known, half]) @ basis, full_matrices=False)
+    known = known @ basis
+    quarters = [np.asarray(np.linalg.qr(quarter @ basis, mode="r")) for quarter in quarters]
+    rows = np.vstack([known, *quarters])
+    typical = np.random.default_rng(0).standard_normal((1024, len(rows))) @ rows
+
+    def scores(*half: int) -> Array:
+        stack = np.vstack([known, *(np.sqrt(2) * quarters[index] for index in half)])
+        _, values, Vt = linalg.svd(stack, full_matrices=False)
         top = np.flatnonzero(values[: V.shape[1]])
-        scores.append(squares(Vt[top] @ typical.T / values[top, None]))
+        return squares(Vt[top] @ typical.T / values[top, None])
+
+    one = np.array([scores(0, 1), scores(0, 2), scores(0, 3)])
+    other = np.array([scores(2, 3), scores(1, 3), scores(1, 2)])
     # Each half has √2 times the whole's error, so their difference has twice it.
-    return float(np.sqrt(np.mean(((scores[0] - scores[1]) / (scores[0] + scores[1])) ** 2)))
+    return float(np.sqrt(np.mean(((one - other) / (one + other)) ** 2)))
