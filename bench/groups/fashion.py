@@ -62,7 +62,8 @@ def _accuracy(path: Path, pixels: np.ndarray, truth: ExactPCA, settings: Setting
     rows = [_row(*key, [measures[key] for measures in runs]) for key in runs[0]]
     title = f"one pass over {len(A):,} x 784 as Parquet, rank {RANK}, {len(runs)} seeds"
     says = "says" if all(approximate) else "does NOT say"
-    return Report(title, rows, [f"The regression {says} that it is approximate."])
+    notes = ["Limits apply to the median.", f"The regression {says} that it is approximate."]
+    return Report(title, rows, notes)
 
 
 def _row(name: str, limit: float, values: list[float]) -> dict[str, str]:

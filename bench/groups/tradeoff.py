@@ -79,7 +79,7 @@ def _draw(rows: list[dict[str, str]], title: str) -> None:
         axes.loglog(
             *zip(*points, strict=True), "o-" if "streamsketch" in method else "s--", label=method
         )
-    axes.margins(x=0.26, y=0.08)
+    axes.margins(x=0.32, y=0.08)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set(title=title, xlabel="seconds", ylabel="error beyond the best possible, relative")
     axes.grid(alpha=0.3)
