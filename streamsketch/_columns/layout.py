@@ -17,14 +17,8 @@ from streamsketch._errors import DataError, SketchError, suggestion
 _ENCODINGS: dict[str, type[Encoding]] = {kind.KIND: kind for kind in (Vector, Categories, Hashed)}
 
 
-class _ArrayNames(tuple[str, ...]):
-    """x0, x1, ..., known for such by their type: to compare them, they would be made again."""
-
-    __slots__ = ()
-
-
 def array_names(width: int) -> tuple[str, ...]:
-    return _ArrayNames([f"x{index}" for index in range(width)])
+    return tuple([f"x{index}" for index in range(width)])
 
 
 def check_width(width: int) -> int:
@@ -59,7 +53,7 @@ class Layout:
     @cached_property
     def columns(self) -> tuple[str, ...]:
         if not self.encodings:
-            return tuple(self.inputs)
+            return self.inputs
         return tuple(
             column
             for name in self.inputs
@@ -95,9 +89,8 @@ class Layout:
 
     @cached_property
     def _is_whole_array(self) -> bool:
-        if self.array_width != self.width or self.encodings:
-            return False
-        return isinstance(self.inputs, _ArrayNames) or self.inputs == array_names(self.width)
+        is_plain = self.array_width == self.width and not self.encodings
+        return is_plain and self.inputs == array_names(self.width)
 
     def indices(self, keys: Any) -> list[int]:
         """Positions among the d columns, for a name, a position, or a list of them."""

@@ -84,8 +84,7 @@ def infer_layout(batch: Batch, options: Options, where: str = "", *, sized: bool
             "decimals, lists of them that share a length, or columns named in categories, hashed "
             "or sparse."
         )
-    inputs = chosen if isinstance(chosen, tuple) else tuple(chosen)
-    layout = Layout(inputs, encodings, tuple(ignored), array_width, *weights)
+    layout = Layout(tuple(chosen), encodings, tuple(ignored), array_width, *weights)
     if sized:
         Plan.resolve(options, layout.width)
     if array_width is None and (twice := _repeated(layout.columns)):

@@ -8,7 +8,7 @@ from typing import Any
 from numba import uint64
 
 from streamsketch._kernels.compile import helper, kernel
-from streamsketch._kernels.simd import address_of, loader, pointer, prefetch, store
+from streamsketch._kernels.simd import address_of, loader_of_bytes, pointer, prefetch, store
 from streamsketch._types import Array
 
 # Where each line starts, and each entry's index and value.
@@ -19,7 +19,7 @@ _AHEAD = 12
 
 
 def _gatherer(n_bytes: int) -> Any:
-    load = loader(lambda dtype: 8 * n_bytes // dtype.bitwidth)
+    load = loader_of_bytes(n_bytes)
 
     @helper
     def gather(entries: Entries, line: int, matrix: Array, lane: int, out: Array) -> int:

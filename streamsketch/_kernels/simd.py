@@ -79,7 +79,7 @@ def convert(context: Any, builder: Any, vector: Any, source: Any, target: Any) -
     return (builder.fpext if source.bitwidth < target.bitwidth else builder.fptrunc)(vector, kind)
 
 
-def loader(lanes_of: Callable[[Any], int]) -> Any:
+def _loader(lanes_of: Callable[[Any], int]) -> Any:
     @intrinsic
     def load(typing: Any, base: Any, index: Any) -> Any:
         vector = Vector(base.dtype, lanes_of(base.dtype))
@@ -92,11 +92,15 @@ def loader(lanes_of: Callable[[Any], int]) -> Any:
     return load
 
 
-load_eight = loader(lambda dtype: 8)
-load_strip = loader(lambda dtype: 8 * STRIP_BYTES // dtype.bitwidth)
-load_register = loader(lambda dtype: 8 * REGISTER_BYTES // dtype.bitwidth)
-load_piece = loader(lambda dtype: 8 * PIECE_BYTES // dtype.bitwidth)
-load_run = loader(lambda dtype: 8 * RUN_BYTES // dtype.bitwidth)
+def loader_of_bytes(n_bytes: int) -> Any:
+    return _loader(lambda dtype: 8 * n_bytes // dtype.bitwidth)
+
+
+load_eight = _loader(lambda dtype: 8)
+load_strip = loader_of_bytes(STRIP_BYTES)
+load_register = loader_of_bytes(REGISTER_BYTES)
+load_piece = loader_of_bytes(PIECE_BYTES)
+load_run = loader_of_bytes(RUN_BYTES)
 
 
 @intrinsic
