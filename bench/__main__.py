@@ -16,7 +16,9 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="GROUP", help=f"default: {' '.join(known)}")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of rows")
     parser.add_argument("--repeats", type=int, default=5, help="timed runs, and seeds")
-    parser.add_argument("--page", action="store_true", help="also rewrite docs/performance.md")
+    parser.add_argument(
+        "--page", action="store_true", help="also rewrite docs/reference/performance.md"
+    )
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if name not in known]:
         parser.error(f"there is no group {unknown[0]!r}; choose from {', '.join(known)}")

@@ -27,7 +27,7 @@ from streamsketch._cli.app import app
 from tests.kafka.conftest import mock_broker  # noqa: F401
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^(?:<!-- needs: (\w+) -->\n)?```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 BROKER = "localhost:9092"
 ENGINES = ("dask", "spark")
@@ -170,12 +170,13 @@ def test_the_readme_links_to_every_page():
 
 
 def test_every_command_is_in_the_table_of_commands():
-    listed = re.findall(r"^\| `(\w+)", (ROOT / "docs/cli.md").read_text(), re.MULTILINE)
+    page = (ROOT / "docs/reference/cli.md").read_text()
+    listed = re.findall(r"^\| `(\w+)", page, re.MULTILINE)
     assert {each.name or each.callback.__name__ for each in app.registered_commands} <= set(listed)
 
 
 def test_every_top_level_module_is_in_the_layout_table():
-    layout = (ROOT / "docs/architecture.md").read_text().partition("## Layout")[2]
+    layout = (ROOT / "docs/extending/architecture.md").read_text().partition("## Layout")[2]
     places = "".join(re.findall(r"^\|(.*?)\|", layout, re.MULTILINE))
     modules = {module.name for module in pkgutil.iter_modules(streamsketch.__path__)}
     assert set(re.findall(r"`(\w+)(?:/|\.py)`", places)) == modules
@@ -208,7 +209,7 @@ def members(kind):
 
 @pytest.mark.parametrize("module", list(public_modules()), ids=lambda module: module.__name__)
 def test_the_reference_has_every_public_name_with_its_signature(module):
-    page = (ROOT / "docs/api.md").read_text()
+    page = (ROOT / "docs/reference/api.md").read_text()
     section = page.partition(f"\n## `{module.__name__}`\n")[2].partition("\n## ")[0]
     wanted = set()
     for name in module.__all__:

@@ -1,4 +1,4 @@
-"""Measure every promise, and write docs/guarantees.md."""
+"""Measure every promise, and write docs/reference/guarantees.md."""
 
 import importlib
 import sys
@@ -7,7 +7,7 @@ from pathlib import Path
 from bench.report import Report
 
 TOPICS = ("low_rank", "operators", "products", "sampling", "leverage", "columns", "least_squares")
-PAGE = Path(__file__).parents[2] / "docs" / "guarantees.md"
+PAGE = Path(__file__).parents[2] / "docs" / "reference" / "guarantees.md"
 INTRODUCTION = """\
 # Guarantees
 
