@@ -12,7 +12,7 @@ INSTALL := $(PIP) --constraint $(LOCK)
 # Each test process may hold a few GB, so their number does not follow the cores.
 JOBS ?= 2
 
-.PHONY: demo examples service test lint bench spark lock clean
+.PHONY: demo examples service test lint docs bench spark lock clean
 
 demo: $(READY)
 	$(BIN)/python -m examples.demo
@@ -36,6 +36,12 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache --no-logo
 	$(BIN)/mypy
+
+# Any warning, such as a broken link or anchor, fails the build. Sphinx warns only about pages that
+# it reads, so it starts afresh.
+docs: $(READY)
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "The manual is in build/docs/index.html"
 
 # For example: make bench ARGS="wide --scale 0.1"
 bench: $(BENCH_READY)

@@ -4,9 +4,11 @@ A page's snippets run top to bottom in a folder of their own. `<!-- needs: X -->
 asks for the demo's files, a broker, Dask or Spark. Every server is on 127.0.0.1.
 """
 
+import contextlib
 import importlib
 import importlib.util
 import inspect
+import io
 import os
 import pkgutil
 import re
@@ -28,7 +30,7 @@ from tests.kafka.conftest import mock_broker  # noqa: F401
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-FENCE = re.compile(r"^(?:<!-- needs: (\w+) -->\n)?```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
+FENCE = re.compile(r"^(?:<!-- needs: (\w+) -->\n)?```(\S*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 BROKER = "localhost:9092"
 ENGINES = ("dask", "spark")
 
@@ -112,9 +114,7 @@ def test_the_snippets_run(page, engine, request, tmp_path, monkeypatch):
     if engine == "spark":
         require_spark()
     if "demo" in needs:
-        # The README runs in the clone, and the manual in the demo's folder.
-        folder = tmp_path / "build/demo" if page.parent == ROOT else tmp_path
-        shutil.copytree(request.getfixturevalue("demo_files"), folder, dirs_exist_ok=True)
+        shutil.copytree(request.getfixturevalue("demo_files"), tmp_path, dirs_exist_ok=True)
     if "kafka" in needs:
         address = request.getfixturevalue("broker_address")
         chosen = [each._replace(code=each.code.replace(BROKER, address)) for each in chosen]
@@ -133,6 +133,13 @@ def test_the_snippets_run(page, engine, request, tmp_path, monkeypatch):
             exec(compile(snippet.code, f"<a snippet of {page.name}>", "exec"), names)
         else:
             run_command(snippet.code)
+
+
+def test_the_readme_shows_what_its_example_prints():
+    blocks = {language: code for _, language, code in FENCE.findall(PAGES[0].read_text())}
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        exec(blocks["python"], {})
+    assert printed.getvalue() == blocks["text"]
 
 
 def test_a_failing_command_is_noticed(tmp_path, monkeypatch):
@@ -182,6 +189,36 @@ def test_every_top_level_module_is_in_the_layout_table():
     assert set(re.findall(r"`(\w+)(?:/|\.py)`", places)) == modules
 
 
+def build(source, output, builder="html"):
+    """Run Sphinx as `make docs` does."""
+    options = ["--quiet", "--fail-on-warning", "--builder", builder, "--conf-dir", ROOT / "docs"]
+    command = [sys.executable, "-m", "sphinx", *options, source, output]
+    return subprocess.run(command, capture_output=True, text=True, timeout=600)
+
+
+@pytest.mark.parametrize(
+    ("target", "is_broken"),
+    [("other.md#here", False), ("other.md#absent", True), ("absent.md", True), ("#absent", True)],
+)
+def test_a_broken_link_fails_the_build(target, is_broken, tmp_path):
+    (tmp_path / "index.md").write_text(f"# Home\n\n[link]({target})\n")
+    (tmp_path / "other.md").write_text("---\norphan: true\n---\n# Other\n\n## Here\n")
+    done = build(tmp_path, tmp_path / "site")
+    assert bool(done.returncode) == is_broken, done.stderr
+    assert ("absent" in done.stderr) == is_broken
+
+
+@pytest.fixture(scope="module")
+def reference(tmp_path_factory):
+    """The text of the API page, by module, as it is built from the docstrings."""
+    folder = tmp_path_factory.mktemp("manual")
+    done = build(ROOT / "docs", folder, "text")
+    assert done.returncode == 0, done.stderr
+    page = (folder / "reference/api.txt").read_text()
+    _, *pieces = re.split(r'^"(streamsketch[\w.]*)"\n=+$', page, flags=re.MULTILINE)
+    return dict(zip(pieces[::2], pieces[1::2], strict=True))
+
+
 def public_modules(module=streamsketch):
     if hasattr(module, "__all__"):
         yield module
@@ -197,7 +234,7 @@ def call_form(name, value):
         return name
     given = inspect.signature(value).parameters.values()
     bare = [each.replace(annotation=each.empty) for each in given if each.name != "self"]
-    return name + str(inspect.Signature(bare)).replace("'", '"')
+    return name + str(inspect.Signature(bare))
 
 
 def members(kind):
@@ -208,9 +245,8 @@ def members(kind):
 
 
 @pytest.mark.parametrize("module", list(public_modules()), ids=lambda module: module.__name__)
-def test_the_reference_has_every_public_name_with_its_signature(module):
-    page = (ROOT / "docs/reference/api.md").read_text()
-    section = page.partition(f"\n## `{module.__name__}`\n")[2].partition("\n## ")[0]
+def test_the_reference_has_every_public_name_with_its_signature(module, reference):
+    section = reference[module.__name__]
     wanted = set()
     for name in module.__all__:
         value = getattr(module, name)
@@ -221,6 +257,5 @@ def test_the_reference_has_every_public_name_with_its_signature(module):
             wanted.update(each for each in own if not each.startswith("set_"))
         elif inspect.isclass(value):
             wanted.update(call_form(each, getattr(value, each, None)) for each in members(value))
-    written = set(re.findall(r"`([^`]+)`", section))
-    written |= {form.partition("(")[0] for form in written}
-    assert sorted(wanted - written) == []
+    absent = [each for each in wanted if not re.search(rf"\b{re.escape(each)}(?!\w)", section)]
+    assert sorted(absent) == []

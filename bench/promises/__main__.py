@@ -11,11 +11,14 @@ PAGE = Path(__file__).parents[2] / "docs" / "reference" / "guarantees.md"
 INTRODUCTION = """\
 # Guarantees
 
-What each method promises, beside the value measured on real data. `python -m bench.promises` writes
-this page. Each promise is also a seeded test in `tests/promises`, with its false-alarm rate.
+Each [method](papers.md)'s bound is shown beside its value on Fashion-MNIST (Xiao, Rasul and
+Vollgraf, Zalando Research) or New York's flights (nycflights13). `python -m bench.promises` writes
+this page, and each bound is also a seeded test.
 
-Aₖ is the best rank-k approximation of A, and σⱼ its singular values. The data is Fashion-MNIST
-(Xiao, Rasul and Vollgraf, Zalando Research) and New York's flights of 2013 (nycflights13).
+Besides the [usual symbols](../start/concepts.md#symbols), p is l − k, c counts sampled rows or
+columns, R is the weighted row sample, Ã is a sample of s entries, and α is the ridge penalty. κ is
+the condition number, ε a tolerance (machine epsilon in εκ), and δ a failure probability unless the
+row defines it. An empty setting repeats the one above.
 """
 
 
@@ -25,14 +28,15 @@ def main() -> None:
         module = importlib.import_module(f"bench.promises.{topic}")
         promises = list(module.run())
         broken += [each.claim for each in promises if not each.measured <= each.bound]
+        settings = [each.setting for each in promises]
         rows = [
             {
                 "promise": each.claim,
-                "setting": each.setting,
+                "setting": "" if each.setting == above else each.setting,
                 "bound": f"{each.bound:.4g}",
                 "measured": f"{each.measured:.4g}",
             }
-            for each in promises
+            for each, above in zip(promises, ["", *settings], strict=False)
         ]
         sections.append(f"## {Report(str(module.__doc__).rstrip('.'), rows, [])}".rstrip() + "\n")
         print(sections[-1], flush=True)

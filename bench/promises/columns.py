@@ -54,7 +54,7 @@ def run() -> Iterator[Promise]:
 
     learnt = finalize.cx(ss.ingest(A, source="images", adaptive=True), count)
     yield Promise(
-        "Adaptive sketch: relative gap between the reported error and the true one",
+        "Adaptive sketch: relative difference of the reported error from the true one",
         f"Fashion-MNIST, c = {count}",
         0.05,
         abs(learnt.relative_error / error(learnt.indices, learnt.X) - 1),

@@ -28,7 +28,9 @@ def _scores(A: np.ndarray) -> Iterator[Promise]:
     scores = finalize.leverage(sketch).score(A)
     worst = np.abs(scores / exact - 1).max()
     yield Promise("Relative error of the worst row's score", setting, 0.25, worst)
-    yield Promise("Relative gap of their sum from d", setting, 0.01, abs(scores.sum() / 784 - 1))
+    yield Promise(
+        "Relative error of the scores' sum, d", setting, 0.01, abs(scores.sum() / 784 - 1)
+    )
 
     projected = finalize.leverage(sketch, projection_size=_PROJECTION_SIZE).score(A)
     law = stats.beta(_PROJECTION_SIZE / 2, (784 - _PROJECTION_SIZE) / 2)
