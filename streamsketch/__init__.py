@@ -6,19 +6,20 @@ The names in `__all__`, and the modules without a leading underscore, are the pu
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from streamsketch._errors import DataError, FormatError, MergeError, SketchError, SketchWarning
+from streamsketch._base import moved as _moved
+from streamsketch._base.errors import DataError, FormatError, MergeError, SketchError, SketchWarning
 
 if _TYPE_CHECKING:
     from streamsketch import finalize
     from streamsketch._columns.long import from_long
-    from streamsketch._drivers.csv_source import csv
-    from streamsketch._drivers.ingest import ingest
-    from streamsketch._drivers.lstsq import LeastSquares, lstsq
-    from streamsketch._drivers.matmul import matmul
-    from streamsketch._drivers.precompile import precompile
-    from streamsketch._drivers.project import project
-    from streamsketch._drivers.window import Window
-    from streamsketch._sketch import Sketch, load, merge
+    from streamsketch._precompile import precompile
+    from streamsketch._sketch.passes import ingest
+    from streamsketch._sketch.sketch import Sketch, load, merge
+    from streamsketch._sketch.window import Window
+    from streamsketch._solvers.lstsq import LeastSquares, lstsq
+    from streamsketch._solvers.matmul import matmul
+    from streamsketch._solvers.project import project
+    from streamsketch._sources.text.source import csv
 
 __version__ = "0.1.0"
 
@@ -45,24 +46,26 @@ __all__ = [
 
 # Loaded on first use, so that `streamsketch --help` does not wait for Numba.
 _HOMES = {
-    "Sketch": "_sketch",
-    "Window": "_drivers.window",
-    "csv": "_drivers.csv_source",
+    "Sketch": "_sketch.sketch",
+    "Window": "_sketch.window",
+    "csv": "_sources.text.source",
     "from_long": "_columns.long",
-    "ingest": "_drivers.ingest",
-    "load": "_sketch",
-    "merge": "_sketch",
-    "LeastSquares": "_drivers.lstsq",
-    "lstsq": "_drivers.lstsq",
-    "matmul": "_drivers.matmul",
-    "precompile": "_drivers.precompile",
-    "project": "_drivers.project",
+    "ingest": "_sketch.passes",
+    "load": "_sketch.sketch",
+    "merge": "_sketch.sketch",
+    "LeastSquares": "_solvers.lstsq",
+    "lstsq": "_solvers.lstsq",
+    "matmul": "_solvers.matmul",
+    "precompile": "_precompile",
+    "project": "_solvers.project",
 }
+
+_moved.register()
 
 if not _TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("engines", "finalize", "kafka", "plot", "sklearn"):
+        if name in ("engines", "finalize", "kafka", "parts", "plot", "sklearn"):
             return _import_module(f"streamsketch.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'streamsketch' has no attribute {name!r}")

@@ -24,4 +24,4 @@ def repeatable_names(request, monkeypatch):
     def token_hex(size):
         return f"{request.node.name[:40]}-{os.getpid() - parent}-{next(numbers)}"
 
-    monkeypatch.setattr("streamsketch._holder.secrets", SimpleNamespace(token_hex=token_hex))
+    monkeypatch.setattr("streamsketch._sketch.base.secrets", SimpleNamespace(token_hex=token_hex))

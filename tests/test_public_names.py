@@ -13,6 +13,7 @@ MODULES = {
     "finalize from_long ingest load lstsq matmul merge precompile project",
     ".finalize": "CUR CX Leverage PCA Product QB Regression SVD covariance cur cx leverage pca "
     "product qb regression sample sparsify stats svd",
+    ".parts": "Block Context Field MergeContext Part check_part register",
     ".kafka": "Consumer consume",
     ".engines": "dask spark",
     ".engines.dask": "ingest",
@@ -36,8 +37,13 @@ DECOMPOSITION = (
 )
 # A class that is not listed has no public members of ours.
 MEMBERS = {
-    "Sketch": f"{HOLDER} decay info ingest nbytes",
-    "Window": f"{HOLDER} advance load n_late sketch span step",
+    "Sketch": f"{HOLDER} decay info ingest nbytes part",
+    "Window": f"{HOLDER} advance ingest load n_late sketch span step",
+    "Part": "decay fields from_block invariants merge name reorder takes_nan takes_sparse",
+    "Field": "axes",
+    "Block": "centered_tiles is_sparse mean random shape to_numpy to_sparse weights",
+    "Context": "columns random seed workers",
+    "MergeContext": "columns mean_correction random seed workers",
     "LeastSquares": "iterations rank residual_norm to_dict x",
     "CUR": "R U columns exact indices relative_error sample_indices to_dict transform",
     "CX": "X columns exact indices mean relative_error to_arrow to_dict transform",

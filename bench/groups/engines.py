@@ -17,7 +17,7 @@ from bench.harness import Contestant, Settings, Unavailable, race
 from bench.report import Report
 from bench.truth import Components, ExactPCA
 from streamsketch import engines, finalize
-from streamsketch._threads import worker_count
+from streamsketch._base.threads import worker_count
 
 RANK = 20
 

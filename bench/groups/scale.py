@@ -11,8 +11,8 @@ import numpy as np
 import streamsketch as ss
 from bench.harness import Settings
 from bench.report import Report
-from streamsketch._remote.tasks import FAN_IN, tree
-from streamsketch._threads import cpu_share
+from streamsketch._base.threads import cpu_share
+from streamsketch._sketch.ingest.tasks import FAN_IN, tree
 
 ROWS, WORKERS = 10**9, 100
 LINK_BYTES_A_SECOND = 1.25e9

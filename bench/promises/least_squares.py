@@ -10,8 +10,8 @@ import streamsketch as ss
 from bench import data
 from bench.promises import Promise
 from examples import datasets
-from streamsketch._drivers._lstsq.preconditioner import Preconditioner, norms, sketch_size
-from streamsketch._drivers._lstsq.tall import DenseTall
+from streamsketch._solvers.iterative.preconditioner import Preconditioner, norms, sketch_size
+from streamsketch._solvers.iterative.tall import DenseTall
 
 _FLIGHT_COLUMNS = ("arr_delay", "dep_delay", "distance", "air_time", "hour", "month", "day")
 _EPS = np.finfo(float).eps

@@ -8,10 +8,10 @@ from scipy.spatial.distance import pdist
 import streamsketch as ss
 from bench.data import fashion_mnist
 from bench.promises import Promise
-from streamsketch._columns.transforms import matrix_times
-from streamsketch._config import OPERATORS
-from streamsketch._operators.addresses import Addresses
-from streamsketch._operators.choice import Operator, row_operator
+from streamsketch._base.config import OPERATORS
+from streamsketch._linalg.operators.choice import Operator, row_operator
+from streamsketch._linalg.operators.streams import RowIds
+from streamsketch._linalg.transforms import matrix_times
 
 _DIMENSIONS, _DISTORTION = 20, 0.25
 _POINTS, _STRETCH = 500, 0.4
@@ -31,7 +31,7 @@ def run() -> Iterator[Promise]:
 
 
 def _embedding(kind: str, count: int, size: int, seed: int = 0) -> Operator:
-    return row_operator(kind, Addresses.run("images", 0, count).streams(seed, "embedding"), size)
+    return row_operator(kind, RowIds.run("images", 0, count).streams(seed, "embedding"), size)
 
 
 def _subspace(kind: str, basis: np.ndarray) -> Promise:

@@ -7,7 +7,7 @@ import numpy as np
 import streamsketch as ss
 from bench.data import fashion_mnist
 from bench.promises import Promise
-from streamsketch._config import OPERATORS
+from streamsketch._base.config import OPERATORS
 
 _SEEDS, _SIZE, _ROWS = 200, 100, 2000
 _SETTING = f"two bands of Fashion-MNIST, {_ROWS:,} terms, size {_SIZE}, {_SEEDS} seeds"

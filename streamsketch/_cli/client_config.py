@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from streamsketch._errors import SketchError
+from streamsketch._base.errors import SketchError
 
 _REGISTRY = "schema.registry."
 _REGISTRY_LOGIN = ("basic.auth.", "bearer.auth.")

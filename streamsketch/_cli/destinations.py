@@ -2,7 +2,7 @@
 
 import os
 
-from streamsketch._errors import SketchError
+from streamsketch._base.errors import SketchError
 
 
 def check_writable(path: str, option: str = "--output") -> None:
@@ -17,7 +17,7 @@ def check_writable(path: str, option: str = "--output") -> None:
 
 def check_output(path: str, option: str = "--output") -> None:
     """For a sketch, which may replace only another sketch."""
-    from streamsketch._storage import is_sketch_file
+    from streamsketch._sketch.storage import is_sketch_file
 
     check_writable(path, option)
     # An empty file is what `mktemp` leaves.
@@ -30,7 +30,7 @@ def check_output(path: str, option: str = "--output") -> None:
 def check_not_input(path: str, inputs: list[str], start: bytes) -> None:
     """For a file that begins with `start`. It may replace one of its kind, but never an input."""
     from streamsketch._cli.inputs import Sources
-    from streamsketch._sources import find_files
+    from streamsketch._sources.find import find_files
 
     check_writable(path)
     if not os.path.exists(path):

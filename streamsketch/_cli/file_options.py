@@ -32,7 +32,7 @@ def reads_csv(command: Callable[..., None]) -> Callable[..., None]:
             if value is not None
         }
         if stated:
-            from streamsketch._drivers.csv_source import csv
+            from streamsketch._sources.text.source import csv
 
             inputs = [csv(path, **stated) for path in inputs]
         command(inputs=inputs, **arguments)

@@ -3,14 +3,10 @@
 import glob
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import streamsketch as ss
+from streamsketch._base.errors import listing
 from streamsketch._cli.options import Reading, flag
-from streamsketch._errors import listing
-
-if TYPE_CHECKING:
-    from streamsketch._window_state import Held
 
 
 @dataclass(frozen=True)
@@ -33,7 +29,7 @@ class Sources:
         return sources
 
     def check_rereadable(self, reason: str) -> None:
-        from streamsketch._sources import has_standard_input
+        from streamsketch._sources.find import has_standard_input
         from streamsketch._sources.text.standard_input import read_once
 
         if has_standard_input(self.data):
@@ -41,11 +37,13 @@ class Sources:
 
     def sketch(self, reading: Reading) -> "ss.Sketch":
         """Merge the saved sketches, and add the data."""
+        from streamsketch._sketch import storage
+
         if not self.saved:
             return ss.ingest(
                 self.data, workers=reading.workers, progress=reading.progress, **reading.options
             )
-        sketch = ss.Sketch._opened(self.merged())
+        sketch = ss.Sketch._opened(storage.read_all(self.saved))
         held = sketch.info()["options"] | {"passes": 1} if reading.given else {}
         if changed := [name for name, value in reading.given.items() if value != held[name]]:
             raise ss.SketchError(
@@ -55,20 +53,6 @@ class Sources:
         if self.data:
             sketch.ingest(self.data, workers=reading.workers, progress=reading.progress)
         return sketch
-
-    def merged(self) -> "Held":
-        """The sum of the saved sketches, or of the saved windows, a file at a time."""
-        from streamsketch._storage import read
-        from streamsketch._window_state import joined
-
-        first, *others = self.saved
-        total = read(first)
-        for path in others:
-            try:
-                total = joined(total, read(path))
-            except ss.MergeError as error:
-                raise ss.MergeError(f"Cannot merge {path} into those before it. {error}") from error
-        return total
 
 
 def sketch_of(inputs: list[str], reading: Reading) -> "ss.Sketch":
@@ -83,7 +67,8 @@ def sketch_of(inputs: list[str], reading: Reading) -> "ss.Sketch":
 
 def load_saved(inputs: list[str]) -> "ss.Sketch | ss.Window":
     """Merge inputs that must all be saved sketches, or all saved windows."""
-    from streamsketch._window_state import WindowState
+    from streamsketch._sketch import storage
+    from streamsketch._sketch.state.window import WindowState
 
     sources = Sources.of(inputs)
     for name in sources.data:
@@ -92,7 +77,7 @@ def load_saved(inputs: list[str]) -> "ss.Sketch | ss.Window":
         raise ss.SketchError(
             f"{name} is not a saved sketch. Make one with: streamsketch sketch {name} -o FILE"
         )
-    held = sources.merged()
+    held = storage.read_all(sources.saved)
     return (ss.Window if isinstance(held, WindowState) else ss.Sketch)._of(held)
 
 
@@ -108,7 +93,7 @@ def _holds_data(folder: str) -> bool:
 
 
 def _is_saved(path: str) -> bool:
-    from streamsketch._storage import is_sketch_file, saved_files
+    from streamsketch._sketch.storage import is_sketch_file, saved_files
 
     if os.path.isdir(path):
         return bool(saved_files(path)) and not _holds_data(path)

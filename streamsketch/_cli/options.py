@@ -3,6 +3,8 @@
 import csv
 import functools
 import inspect
+import os
+import pkgutil
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -10,10 +12,11 @@ from typing import Annotated, Any
 
 import typer
 
+from streamsketch._base.config import MISSING_RULES, OPERATORS, SAMPLE_RULES, Options
+from streamsketch._base.config.encodings import EXAMPLES
+from streamsketch._base.config.registry import part_name
+from streamsketch._base.errors import SketchError
 from streamsketch._cli.flags import Flag, declare
-from streamsketch._config import MISSING_RULES, OPERATORS, SAMPLE_RULES, Options
-from streamsketch._encoding_options import EXAMPLES
-from streamsketch._errors import SketchError
 
 Inputs = Annotated[
     list[str],
@@ -26,6 +29,9 @@ Inputs = Annotated[
 AsJson = Annotated[bool, typer.Option("--json", help="Print the whole result as JSON.")]
 Center = Annotated[bool, typer.Option("--center", help="Subtract each column's mean first.")]
 Scale = Annotated[bool, typer.Option("--scale", help="Give each column unit variance.")]
+Parts = Annotated[
+    list[str] | None, typer.Option(metavar="MODULE:CLASS", help="Parts of your own that it holds.")
+]
 Rank = Annotated[
     int | None,
     typer.Option(help=f"How many components. Default: a saved sketch's rank, or {Options.rank}."),
@@ -53,6 +59,7 @@ SKETCH_OPTIONS = {
     "sample_size": Flag(int, "N", "Keep this many real rows."),
     "sample_by": Flag(str, "RULE", f"How to choose them: {', '.join(SAMPLE_RULES)}."),
     "entry_size": Flag(int, "N", "Keep this many single entries."),
+    "parts": Flag(list[str], "MODULE:CLASS", "Import parts of your own, to keep or to open."),
 }
 _RUN_OPTIONS = {
     "passes": Flag(int, "N", "Reads of the data. Each after the first is a power iteration."),
@@ -103,6 +110,18 @@ def _by_column(option: str, items: list[str]) -> dict[str, Any]:
     return parsed
 
 
+def import_parts(paths: list[str] | None) -> list[str]:
+    """Import each MODULE:CLASS, from the current folder too, and give the parts' names."""
+    names = []
+    for path in split_names(paths or []):
+        sys.path += [] if os.getcwd() in sys.path else [os.getcwd()]
+        try:
+            names.append(part_name(pkgutil.resolve_name(path)))
+        except (ImportError, AttributeError, ValueError) as error:
+            raise SketchError(f"Cannot use {path} as a part. {str(error).rstrip('.')}.") from error
+    return sorted(set(names))
+
+
 def reads_data(command: Callable[..., None], without: tuple[str, ...] = ()) -> Callable[..., None]:
     """Show Typer the shared options in place of the command's `reading` parameter.
 
@@ -118,6 +137,7 @@ def reads_data(command: Callable[..., None], without: tuple[str, ...] = ()) -> C
         given = _without_none({name: arguments.pop(name) for name in shared})
         given |= {name: split_names(v) for name, v in given.items() if isinstance(v, list)}
         given |= {name: _by_column(name, given[name]) for name in EXAMPLES if name in given}
+        given |= {"parts": import_parts(given["parts"])} if "parts" in given else {}
         workers, progress = given.pop("workers", None), given.pop("progress", sys.stderr.isatty())
         command(reading=Reading(given, workers, progress), **arguments)
 

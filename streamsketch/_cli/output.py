@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from streamsketch._display import printable
+from streamsketch._base.display import printable
 
 if TYPE_CHECKING:
     from streamsketch import Sketch, Window

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from streamsketch import finalize
-from streamsketch._display import Bar, table, text
-from streamsketch._errors import SketchError, collected_warnings, listing
-from streamsketch._sketch import Sketch
-from streamsketch._writer import DROPPED
+from streamsketch._base.display import Bar, table, text
+from streamsketch._base.errors import SketchError, collected_warnings, listing
+from streamsketch._sketch.ingest.transaction import DROPPED
+from streamsketch._sketch.sketch import Sketch
 
 _SHOWN_COLUMNS, _SHOWN_COMPONENTS, _SHOWN_LOADINGS = 30, 6, 8
 # Beyond this a browser takes too long to open the page.

@@ -7,18 +7,20 @@ import time
 import typer
 
 import streamsketch as ss
-from streamsketch import _storage
+from streamsketch._base.display import printable
+from streamsketch._base.signals import on_first_signal
+from streamsketch._base.threads import worker_count
 from streamsketch._cli.destinations import check_output
 from streamsketch._cli.inputs import Sources
 from streamsketch._cli.options import Reading
 from streamsketch._cli.output import counted
-from streamsketch._display import printable
-from streamsketch._feed_files import feed_files, ledger_name
-from streamsketch._signals import on_first_signal
-from streamsketch._sources import File, find_files
-from streamsketch._state import State
-from streamsketch._threads import worker_count
-from streamsketch._writer import Writer
+from streamsketch._sketch import storage
+from streamsketch._sketch.ingest.feed import Feed, feed
+from streamsketch._sketch.ingest.transaction import Transaction
+from streamsketch._sketch.state.base import BaseState
+from streamsketch._sketch.state.state import State
+from streamsketch._sources.file import File
+from streamsketch._sources.find import find_files
 
 
 def sketch_resuming(
@@ -34,11 +36,11 @@ def sketch_resuming(
         raise ss.SketchError("--checkpoint covers one pass. Leave out either it or --passes.")
     start = Sources(sources.saved, []).sketch(reading) if sources.saved else ss.Sketch(**options)
     files = find_files(sources.data) if sources.data else []
-    writer = Writer(start._current(), worker_count(reading.workers))
+    transaction = Transaction(start._current(), worker_count(reading.workers))
     if os.path.exists(checkpoint) and os.path.getsize(checkpoint):
         held = ss.load(checkpoint)._current()
-        _check_same_run(held, writer, files, checkpoint)
-        writer = Writer(held, writer.workers)
+        _check_same_run(held, transaction, files, checkpoint)
+        transaction = Transaction(held, transaction.workers)
         _tell(f"Resuming from {checkpoint}, which holds {counted(held.n_rows, 'row')}.")
     saved_at = time.monotonic()
     signals: list[int] = []
@@ -46,28 +48,28 @@ def sketch_resuming(
     def between() -> None:
         nonlocal saved_at
         if signals or time.monotonic() - saved_at >= seconds:
-            _save(writer.state, checkpoint)
+            _save(transaction.state, checkpoint)
             saved_at = time.monotonic()
         if signals:
             _tell(f"Stopped, and saved {checkpoint}. Run the same command to go on.")
             raise typer.Exit(128 + signals[0])
 
     with on_first_signal(signals.append):
-        feed_files(writer, files, reading.progress, between)
-    return ss.Sketch._of(writer.finish())
+        feed(transaction, files, None, reading.progress, between)
+    return ss.Sketch._of(transaction.commit())
 
 
-def _save(state: State, path: str) -> None:
-    # The writer overwrites arrays that this fork shares, so it must not outlive the call.
-    fork = state.settled().fork()
+def _save(state: BaseState, path: str) -> None:
+    # The transaction overwrites arrays that this fork shares, so it must not outlive the call.
+    fork = state.flushed().fork()
     ledger = fork.ledger
     # A file that has not been started may still be repaired or replaced.
     ledger.stamps = {name: stamp for name, stamp in ledger.stamps.items() if name in ledger.spans}
-    _storage.write_atomically(path, _storage.encode(fork))
+    storage.write_atomically(path, storage.encode(fork))
 
 
-def _check_same_run(held: State, fresh: Writer, files: list[File], path: str) -> None:
-    start, names = fresh.state.ledger.spans, {ledger_name(fresh, file) for file in files}
+def _check_same_run(held: State, fresh: Transaction, files: list[File], path: str) -> None:
+    start, names = fresh.state.ledger.spans, set(map(Feed(fresh, files, None).name_of, files))
     lacks = any(held.ledger.absent(name, *span) for name in start for span in start[name])
     extra = any(start.get(name) != s for name, s in held.ledger.spans.items() if name not in names)
     if lacks or extra or held.options != fresh.state.options:

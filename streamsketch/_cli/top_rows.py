@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from streamsketch._base.result import Result
 from streamsketch._columns.layout import Layout
-from streamsketch._columns.reader import located_batches
+from streamsketch._sources.scan import located_batches
 from streamsketch.finalize import Leverage
-from streamsketch.finalize._result import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)

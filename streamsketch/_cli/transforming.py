@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamsketch._columns.reader import Located, located_batches
+from streamsketch._base.errors import DataError, listing, suggestion
+from streamsketch._base.progress import progress_bar
 from streamsketch._columns.selection import column_names
-from streamsketch._errors import DataError, listing, suggestion
-from streamsketch._progress import progress_bar
-from streamsketch._storage.container import replacing
+from streamsketch._sketch.storage.container import replacing
+from streamsketch._sources.scan import Located, located_batches
 
 
 def write_transformed(
@@ -53,7 +53,7 @@ def _batches(result: Any, inputs: list[str], keep: list[str]) -> Iterator[Locate
 def _kept(located: Located, name: str) -> Any:
     batch, names = located.batch, column_names(located.batch)
     if name not in names:
-        from streamsketch._sources import find_files
+        from streamsketch._sources.find import find_files
 
         with contextlib.suppress(DataError, AttributeError):
             names = find_files(located.where)[0].schema().names

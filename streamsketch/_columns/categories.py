@@ -6,11 +6,11 @@ from typing import ClassVar
 
 import pyarrow as pa
 
-from streamsketch._columns.encodings import Encoding, GapRule, Place
-from streamsketch._columns.entries import block_of, entries_of, holds_many
-from streamsketch._columns.labels import Labels
-from streamsketch._columns.sparse import Block
-from streamsketch._errors import DataError, listing, warn
+from streamsketch._base.errors import DataError, listing, warn
+from streamsketch._columns.arrow.entries import block_of, entries_of, holds_many
+from streamsketch._columns.arrow.labels import Labels
+from streamsketch._columns.encodings import Encoding, MissingRule, Place
+from streamsketch._linalg.sparse import Block
 
 _MOST_DENSE_LEVELS = 32
 
@@ -39,7 +39,7 @@ class Categories(Encoding):
     def _known(self) -> pa.Array:
         return pa.array(self.levels, pa.large_string())
 
-    def read(self, column: pa.Array, place: Place, rule: GapRule) -> Block:
+    def read(self, column: pa.Array, place: Place, rule: MissingRule) -> Block:
         many = holds_many(column.type)
         if many and self.single:
             raise DataError(
@@ -68,7 +68,7 @@ class Categories(Encoding):
         return labels._replace(values=values)
 
 
-def _report(unseen: list[object], row: str, place: Place, rule: GapRule) -> None:
+def _report(unseen: list[object], row: str, place: Place, rule: MissingRule) -> None:
     what = f"Column {place.column!r} has {listing(unseen)}, not among its levels"
     if rule.missing == "error":
         raise DataError(f"{what}, first in {row}. Declare every level in categories.")

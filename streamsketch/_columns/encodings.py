@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import pyarrow as pa
 
-from streamsketch._columns.sparse import Block
+from streamsketch._linalg.sparse import Block
 
 
 class Place(NamedTuple):
@@ -22,7 +22,7 @@ class Place(NamedTuple):
         return f"Column {self.column!r}" + (f" of {self.where}" if self.where else "")
 
 
-class GapRule(NamedTuple):
+class MissingRule(NamedTuple):
     missing: str
     # Where one NaN can stand for a whole null row: a column that the reader will look at.
     column: int = 0
@@ -42,7 +42,7 @@ class Encoding:
     def names(self, column: str) -> list[str]:
         raise NotImplementedError
 
-    def read(self, column: pa.Array, place: Place, rule: GapRule) -> Block:
+    def read(self, column: pa.Array, place: Place, rule: MissingRule) -> Block:
         """The numbers, with NaN for gaps. `column` may have Arrow's null type."""
         raise NotImplementedError
 

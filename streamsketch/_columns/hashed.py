@@ -6,13 +6,13 @@ from typing import ClassVar
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._columns.encodings import Encoding, GapRule, Place
-from streamsketch._columns.entries import block_of, entries_of, holds_many
-from streamsketch._columns.labels import Labels
-from streamsketch._columns.sparse import Block
-from streamsketch._config import whole_number
-from streamsketch._kernels.murmur import hash_strings
-from streamsketch._types import Array
+from streamsketch._base.config import whole_number
+from streamsketch._base.types import Array
+from streamsketch._columns.arrow.entries import block_of, entries_of, holds_many
+from streamsketch._columns.arrow.labels import Labels
+from streamsketch._columns.encodings import Encoding, MissingRule, Place
+from streamsketch._linalg.kernels.murmur import hash_strings
+from streamsketch._linalg.sparse import Block
 
 
 def hashes(text: pa.LargeStringArray) -> Array:
@@ -43,7 +43,7 @@ class Hashed(Encoding):
     def names(self, column: str) -> list[str]:
         return [f"{column}#{index}" for index in range(self.size)]
 
-    def read(self, column: pa.Array, place: Place, rule: GapRule) -> Block:
+    def read(self, column: pa.Array, place: Place, rule: MissingRule) -> Block:
         entries = entries_of(column, place)
         labels = Labels.of(entries.keys, place)
         if not holds_many(column.type):

@@ -6,14 +6,16 @@ from functools import cached_property
 from numbers import Integral
 from typing import Any
 
+from streamsketch._base.config import MOST_COLUMNS, check_bytes, whole_number
+from streamsketch._base.errors import DataError, SketchError, suggestion
+from streamsketch._columns.arrow.structs import with_parents
 from streamsketch._columns.categories import Categories
 from streamsketch._columns.encodings import Encoding
 from streamsketch._columns.hashed import Hashed
-from streamsketch._columns.structs import with_parents
 from streamsketch._columns.vectors import Vector
-from streamsketch._config import MOST_COLUMNS, check_names_fit, whole_number
-from streamsketch._errors import DataError, SketchError, suggestion
 
+# A column's name, with its entries in the tables that find it.
+_NAME_BYTES = 200
 _ENCODINGS: dict[str, type[Encoding]] = {kind.KIND: kind for kind in (Vector, Categories, Hashed)}
 
 
@@ -28,7 +30,8 @@ def check_width(width: int) -> int:
             f"The data has {width:,} columns, and a sketch takes at most {MOST_COLUMNS:,}. "
             "Pick fewer with columns or exclude, or check that rows and columns are not swapped."
         )
-    check_names_fit(width)
+    fix = "Pick fewer with columns or exclude, or lower the sizes in hashed or sparse"
+    check_bytes(f"Naming {width:,} columns", _NAME_BYTES * width, fix)
     return width
 
 

@@ -4,17 +4,16 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from streamsketch._columns.batches import Batch, Matrix, batches, is_one_shot
+from streamsketch._base.config import MOST_COLUMNS, Options
+from streamsketch._base.config.encodings import Key
+from streamsketch._base.errors import DataError, SketchError, listing
+from streamsketch._columns.arrow.entries import entries_of
+from streamsketch._columns.arrow.labels import Labels, in_order
+from streamsketch._columns.arrow.structs import unnested, with_parents
 from streamsketch._columns.encodings import Place
-from streamsketch._columns.entries import entries_of
-from streamsketch._columns.labels import Labels, in_order
-from streamsketch._columns.reader import located_batches
 from streamsketch._columns.selection import input_names, resolve
-from streamsketch._columns.structs import unnested, with_parents
-from streamsketch._config import MOST_COLUMNS, Options
-from streamsketch._encoding_options import Key
-from streamsketch._errors import DataError, SketchError, listing
-from streamsketch._sources import find_files, is_path_like
+from streamsketch._sources.batches import Batch, Matrix, is_one_shot
+from streamsketch._sources.scan import located_batches, scan
 
 # For each column that was there: the labels seen.
 Found: TypeAlias = dict[Key, set[Any]]
@@ -42,10 +41,7 @@ def levels_of(data: Any, keys: list[Key]) -> Iterator[Found]:
             "this data can be read only once. Declare them, as in "
             f"categories={{{keys[0]!r}: [...]}}, or use hashed."
         )
-    if not is_path_like(data):
-        yield levels_in(batches(data), keys)
-        return
-    first = next((head for file in find_files(data) if len(head := file.outline())), None)
+    first = next((head for file in scan(data) if len(head := file.outline())), None)
     if first is not None:
         names = named_in(first, keys)
         located = located_batches(data, with_parents(names), len(names))

@@ -9,21 +9,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamsketch._columns.batches import Batched, Matrix, batches, is_one_shot
+from streamsketch._base.config import whole_number
+from streamsketch._base.config.encodings import checked_levels
+from streamsketch._base.errors import DataError, SketchError, listing, warn
+from streamsketch._base.types import Array
+from streamsketch._columns.arrow.entries import numbers_in
+from streamsketch._columns.arrow.labels import Labels, in_order, plain_labels
+from streamsketch._columns.arrow.numbers import to_numpy
+from streamsketch._columns.arrow.structs import unnested, with_parents
 from streamsketch._columns.encodings import Place
-from streamsketch._columns.entries import numbers_in
-from streamsketch._columns.labels import Labels, in_order, plain_labels
 from streamsketch._columns.layout import array_names, check_width
-from streamsketch._columns.numbers import to_numpy
-from streamsketch._columns.reader import located_batches
 from streamsketch._columns.selection import input_names, resolve
-from streamsketch._columns.sparse import Sparse
-from streamsketch._columns.structs import unnested, with_parents
-from streamsketch._config import whole_number
-from streamsketch._encoding_options import checked_levels
-from streamsketch._errors import DataError, SketchError, listing, warn
-from streamsketch._sources import is_path_like
-from streamsketch._types import Array
+from streamsketch._linalg.sparse import Sparse
+from streamsketch._sources.batches import Batched, Matrix, is_one_shot
+from streamsketch._sources.scan import located_batches
 
 _BATCH_ENTRIES = 2**20
 
@@ -119,11 +118,7 @@ class LongRows(Batched):
     def _tables(self) -> Iterator[pa.Table]:
         """The entries as they come: labels for the row and the column, and float64 values."""
         keys, data = self._keys, self._data
-        if is_path_like(data):
-            parts: Any = (each[:2] for each in located_batches(data, with_parents(keys), 3))
-        else:
-            parts = ((batch, "") for batch in batches(data))
-        for batch, where in (part for part in parts if len(part[0])):
+        for batch, where, _ in located_batches(data, with_parents(keys), 3):
             batch = batch if isinstance(batch, Matrix) else unnested(batch)
             names = input_names(batch)[0]
             resolve("from_long", keys, names, names, where)

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._columns.batches import Batch, Matrix
-from streamsketch._columns.dense import Dense
-from streamsketch._columns.encodings import GapRule, Place
+from streamsketch._base.errors import FAULT, DataError, listing, warn
+from streamsketch._columns.arrow.numbers import as_primitive, is_number, is_readable
+from streamsketch._columns.arrow.primitive import PRIMITIVES, PrimitiveColumns
+from streamsketch._columns.arrow.structs import unnested
+from streamsketch._columns.encodings import MissingRule, Place
 from streamsketch._columns.layout import Layout, array_names, check_width
-from streamsketch._columns.numbers import as_primitive, is_number, is_readable
-from streamsketch._columns.primitive import PRIMITIVES, PrimitiveColumns
-from streamsketch._columns.sparse import Block, as_block, beside
-from streamsketch._columns.structs import unnested
 from streamsketch._columns.vectors import Vector
-from streamsketch._errors import FAULT, DataError, listing, warn
+from streamsketch._linalg.dense import Dense
+from streamsketch._linalg.sparse import Block, as_block, beside
+from streamsketch._sources.batches import Batch, Matrix
 
 _ABSENT = -1
 
@@ -32,7 +32,7 @@ class Matcher:
         for name in layout.encodings:
             span = layout.spans[name]
             first = next((pick for pick in picks if pick in span), span.start)
-            self._rules[name] = GapRule(missing, first - span.start)
+            self._rules[name] = MissingRule(missing, first - span.start)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Matcher, (self.layout, self.missing, self._picks)
@@ -180,5 +180,5 @@ def _read_matrix(batch: Matrix, positions: Any) -> Block:
         return values
     if positions.min() == _ABSENT:
         gaps = np.full((len(batch), 1), np.nan, np.float32, order="F")
-        values = beside([values, Dense.of(gaps, has_gaps=True)])
+        values = beside([values, Dense.of(gaps, has_missing=True)])
     return values.columns(positions % values.shape[1])

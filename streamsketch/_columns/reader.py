@@ -1,42 +1,23 @@
 """Reading rows for a result's `transform`, by the same rules that the sketch used."""
 
-import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from streamsketch._columns.batches import Batch, Matrix, batches
+from streamsketch._base.errors import DataError
+from streamsketch._base.types import Array
 from streamsketch._columns.encodings import Place
-from streamsketch._columns.gaps import Suspects
-from streamsketch._columns.implicit import Implicit
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.matching import Matcher
-from streamsketch._columns.sparse import Block, Sparse, as_block
+from streamsketch._columns.missing import Suspects
 from streamsketch._columns.weights import WeightReader
-from streamsketch._errors import DataError
-from streamsketch._sources import find_files, is_path_like, read_pieces
-from streamsketch._threads import worker_count
-from streamsketch._types import Array
+from streamsketch._linalg.implicit import Implicit
+from streamsketch._linalg.sparse import Block, Sparse, as_block
+from streamsketch._sources.batches import Batch, Matrix
+from streamsketch._sources.scan import Located, located_batches
 
 _CHUNK_NUMBERS = 2**20
-
-
-class Located(NamedTuple):
-    """A batch, with its file's label (if any) and the number of its first row there."""
-
-    batch: Batch
-    where: str
-    first_row: int
-
-
-def located_batches(paths: Any, columns: Sequence[str] | None, width: int) -> Iterator[Located]:
-    """The rows of the files, given roughly how many numbers each has. None reads every column."""
-    pieces = (piece for file in find_files(paths) for piece in file.pieces())
-    batch_rows = max(256, min(2**16, 2**23 // width))
-    with contextlib.closing(read_pieces(pieces, columns, batch_rows, worker_count())) as reader:
-        for piece, offset, batch in reader:
-            yield Located(batch, piece.file.label, offset)
 
 
 class RowReader:
@@ -82,7 +63,13 @@ class RowReader:
 
         Sparse rows come as `Implicit`. The weights are ones unless asked for and in the data.
         """
-        for batch, where, first_row in self._batches(data):
+        needed = self._matcher.layout
+        found = (
+            [data]
+            if isinstance(data, Located)
+            else located_batches(data, needed.needed, needed.width)
+        )
+        for batch, where, first_row in found:
             start, step = 0, max(64, _CHUNK_NUMBERS // len(self._names))
             while start < len(batch):
                 part, at = batch.slice(start, step), first_row + start
@@ -96,18 +83,6 @@ class RowReader:
                 yield rows, dropped, np.nan_to_num(weights)
                 start += step
                 step = max(step, min(2**13, _CHUNK_NUMBERS * len(part) // (block.size or 1)))
-
-    def _batches(self, data: Any) -> Iterator[Located]:
-        if isinstance(data, Located):
-            yield data
-        elif is_path_like(data):
-            needed = self._matcher.layout
-            yield from located_batches(data, needed.needed, needed.width)
-        else:
-            seen = 0
-            for batch in batches(data):
-                yield Located(batch, "", seen)
-                seen += len(batch)
 
     def _read(self, batch: Batch, where: str, first_row: int) -> Block:
         layout = self.layout

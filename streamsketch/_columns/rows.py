@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._columns.others import stacked, taken
-from streamsketch._columns.sparse import Block, Sparse, stack
-from streamsketch._operators.addresses import Addresses
-from streamsketch._types import Array
+from streamsketch._base.types import Array
+from streamsketch._columns.passthrough import stacked, taken
+from streamsketch._linalg.operators.streams import RowIds
+from streamsketch._linalg.sparse import Block, Sparse, stack
 
 _SHIFT_SAMPLE = 15
 
@@ -18,23 +18,23 @@ _SHIFT_SAMPLE = 15
 class Rows:
     values: Block
     # None where no part needs them, which spares narrow data their cost.
-    addresses: Addresses | None
+    ids: RowIds | None
     # None means all ones.
     weights: Array | None = None
     # The input columns that are not among the d, where a sample may keep them.
-    others: pa.Table | None = None
+    passthrough: pa.Table | None = None
 
     def __len__(self) -> int:
         return self.values.shape[0]
 
     @property
-    def roots(self) -> Array | None:
+    def sqrt_weights(self) -> Array | None:
         return None if self.weights is None else np.sqrt(self.weights)
 
     @property
-    def named(self) -> Addresses:
-        assert self.addresses is not None
-        return self.addresses
+    def row_ids(self) -> RowIds:
+        assert self.ids is not None
+        return self.ids
 
     def all_weights(self) -> Array:
         return np.ones(len(self)) if self.weights is None else self.weights
@@ -44,35 +44,46 @@ class Rows:
 
     def where(self, rows: "slice | Array", values: Block) -> "Rows":  # type: ignore[valid-type]
         """The chosen rows, given their `values`."""
-        others = self.others
-        if others is not None:
-            others = taken(others, rows) if isinstance(rows, np.ndarray) else others[rows]
+        passthrough = self.passthrough
+        if passthrough is not None:
+            passthrough = (
+                taken(passthrough, rows) if isinstance(rows, np.ndarray) else passthrough[rows]
+            )
         return Rows(
             values,
-            None if self.addresses is None else self.addresses[rows],
+            None if self.ids is None else self.ids[rows],
             None if self.weights is None else self.weights[rows],
-            others,
+            passthrough,
         )
 
     def holding(self, values: Block) -> "Rows":
         """These rows with a copy of their `values`, and nothing else of the caller's either."""
-        others = None if self.others is None else taken(self.others, np.arange(len(self)))
-        return replace(self, values=values, others=others)
+        passthrough = (
+            None if self.passthrough is None else taken(self.passthrough, np.arange(len(self)))
+        )
+        return replace(self, values=values, passthrough=passthrough)
 
-    def reordered(self, order: Array) -> "Rows":
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes + (0 if self.passthrough is None else self.passthrough.nbytes)
+
+    def decay(self, factor: float) -> "Rows":
+        return replace(self, weights=self.all_weights() * factor)
+
+    def reorder(self, order: Array) -> "Rows":
         return replace(self, values=self.values.columns(order).owned())
 
     @classmethod
     def stack(cls, pieces: Sequence["Rows"]) -> "Rows":
         if len(pieces) == 1:
             return pieces[0]
-        named = pieces[0].addresses is not None
+        row_ids = pieces[0].ids is not None
         weighted = any(piece.weights is not None for piece in pieces)
         return cls(
             stack([piece.values for piece in pieces]),
-            Addresses.stack([piece.named for piece in pieces]) if named else None,
+            RowIds.stack([piece.row_ids for piece in pieces]) if row_ids else None,
             np.concatenate([piece.all_weights() for piece in pieces]) if weighted else None,
-            stacked([piece.others for piece in pieces], list(map(len, pieces))),
+            stacked([piece.passthrough for piece in pieces], list(map(len, pieces))),
         )
 
     def typical(self) -> Array:

@@ -3,24 +3,24 @@
 import json
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import pyarrow as pa
 
-from streamsketch._columns.batches import Batch, Matrix
+from streamsketch._base.config import Options
+from streamsketch._base.config.encodings import EXAMPLES
+from streamsketch._base.errors import DataError, listing, suggestion
+from streamsketch._columns.arrow.entries import holds_many
+from streamsketch._columns.arrow.lists import is_number_list
+from streamsketch._columns.arrow.numbers import is_number, is_readable
+from streamsketch._columns.arrow.structs import parents, unnested
 from streamsketch._columns.categories import Categories
 from streamsketch._columns.encodings import Encoding, Place
-from streamsketch._columns.entries import holds_many
 from streamsketch._columns.hashed import Hashed
 from streamsketch._columns.layout import Layout, array_names, check_width
-from streamsketch._columns.lists import is_number_list
-from streamsketch._columns.numbers import is_number, is_readable
-from streamsketch._columns.structs import parents, unnested
 from streamsketch._columns.vectors import Vector
-from streamsketch._config import Options, Plan
-from streamsketch._encoding_options import EXAMPLES
-from streamsketch._errors import DataError, listing, suggestion
+from streamsketch._sources.batches import Batch, Matrix
 
 _MOST_NAMED_UNCHECKED = 2**20
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
@@ -40,13 +40,18 @@ def input_names(batch: Batch) -> tuple[Sequence[str], Sequence[str]]:
     return names, [name for name in names if name not in index] if index else names
 
 
-def infer_layout(batch: Batch, options: Options, where: str = "", *, sized: bool = False) -> Layout:
-    """The layout that `options` ask for. If `sized`, a sketch of it must fit in memory."""
+def infer_layout(
+    batch: Batch,
+    options: Options,
+    where: str = "",
+    check_size: Callable[[int], object] | None = None,
+) -> Layout:
+    """The layout that `options` ask for. `check_size` may refuse its width before it is named."""
     array_width = None
     if isinstance(batch, Matrix) and batch.names is None:
         array_width = check_width(batch.values.shape[1])
-        if sized and options.columns is None and array_width > _MOST_NAMED_UNCHECKED:
-            Plan.resolve(options, array_width - len(options.exclude))
+        if check_size and options.columns is None and array_width > _MOST_NAMED_UNCHECKED:
+            check_size(array_width - len(options.exclude))
     names, offered = input_names(batch)
     declared = _declared(options, offered, where)
     fields: dict[str, list[str]] = {}
@@ -85,8 +90,8 @@ def infer_layout(batch: Batch, options: Options, where: str = "", *, sized: bool
             "or sparse."
         )
     layout = Layout(tuple(chosen), encodings, tuple(ignored), array_width, *weights)
-    if sized:
-        Plan.resolve(options, layout.width)
+    if check_size:
+        check_size(layout.width)
     if array_width is None and (twice := _repeated(layout.columns)):
         raise DataError(f"More than one column is named {listing(twice)}. Rename them.")
     return layout

@@ -7,21 +7,22 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
-from streamsketch._columns.dense import Dense, work_dtype
-from streamsketch._columns.encodings import Encoding, GapRule, Place
-from streamsketch._columns.entries import block_of, entries_of, is_indexed, numbers_in, stated_sizes
-from streamsketch._columns.labels import is_text
-from streamsketch._columns.lists import is_list, is_number_list, list_lengths
-from streamsketch._columns.numbers import (
-    as_primitive,
-    plain_array,
-    plain_type,
-    to_numpy,
+from streamsketch._base.config import whole_number
+from streamsketch._base.errors import DataError
+from streamsketch._base.types import Array
+from streamsketch._columns.arrow.entries import (
+    block_of,
+    entries_of,
+    is_indexed,
+    numbers_in,
+    stated_sizes,
 )
-from streamsketch._columns.sparse import Block
-from streamsketch._config import whole_number
-from streamsketch._errors import DataError
-from streamsketch._types import Array
+from streamsketch._columns.arrow.labels import is_text
+from streamsketch._columns.arrow.lists import is_list, is_number_list, list_lengths
+from streamsketch._columns.arrow.numbers import as_primitive, plain_array, plain_type, to_numpy
+from streamsketch._columns.encodings import Encoding, MissingRule, Place
+from streamsketch._linalg.dense import Dense, work_dtype
+from streamsketch._linalg.sparse import Block
 
 _MOST_DENSE_GAPS = 4096
 
@@ -58,14 +59,16 @@ class Vector(Encoding):
     def names(self, column: str) -> list[str]:
         return [f"{column}[{index}]" for index in range(self.length)]
 
-    def read(self, column: pa.Array, place: Place, rule: GapRule) -> Block:
+    def read(self, column: pa.Array, place: Place, rule: MissingRule) -> Block:
         kind = column.type
         if types.is_null(kind) and self.length > _MOST_DENSE_GAPS:
             column = pa.nulls(len(column), pa.map_(pa.int64(), pa.float64()))
         if _has_keys(column.type):
             return self._read_sparse(column, place, rule)
         if column.null_count == len(column):
-            return Dense.of(np.full((len(column), self.length), np.nan, np.float32), has_gaps=True)
+            return Dense.of(
+                np.full((len(column), self.length), np.nan, np.float32), has_missing=True
+            )
         if not (is_number_list(kind) or (is_list(kind) and types.is_null(kind.value_type))):
             raise DataError(
                 f"{place} holds {kind}, but the sketch expects lists of {self.length:,} numbers. "
@@ -87,10 +90,10 @@ class Vector(Encoding):
         if len(values) < len(column):
             filled = np.full((len(column), self.length), np.nan, work_dtype(values.dtype))
             filled[present] = values
-            return Dense.of(filled, has_gaps=True)
-        return Dense.of(values, has_gaps=flat.null_count > 0)
+            return Dense.of(filled, has_missing=True)
+        return Dense.of(values, has_missing=flat.null_count > 0)
 
-    def _read_sparse(self, column: pa.Array, place: Place, rule: GapRule) -> Block:
+    def _read_sparse(self, column: pa.Array, place: Place, rule: MissingRule) -> Block:
         if is_indexed(column.type):
             sizes = stated_sizes(column, place)
             if len(odd := np.flatnonzero(~np.isnan(sizes) & (sizes != self.length))):

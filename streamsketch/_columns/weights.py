@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from streamsketch._columns.batches import Batch, Matrix
+from streamsketch._base.errors import DataError
+from streamsketch._base.types import Array
+from streamsketch._columns.arrow.structs import unnested
 from streamsketch._columns.encodings import Place
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.matching import Matcher
-from streamsketch._columns.structs import unnested
-from streamsketch._errors import DataError
-from streamsketch._types import Array
+from streamsketch._sources.batches import Batch, Matrix
 
 # Weights multiply squares of the data, which may reach 1e280.
 _HEAVIEST = 1e18

@@ -14,9 +14,9 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.dataset as ds
 
-from streamsketch._errors import DataError, SketchError
-from streamsketch._sources.file import Batches, Columns, File, Piece
-from streamsketch._sources.parquet import ParquetFile
+from streamsketch._base.errors import DataError, SketchError
+from streamsketch._sources.file import Batches, Columns, File, InputSplit
+from streamsketch._sources.formats.parquet import ParquetFile
 from streamsketch._sources.stores import Entry, store_of
 
 
@@ -25,10 +25,6 @@ def dataset_files(dataset: Any) -> list[File]:
     if not files:
         raise SketchError("The dataset has no files. Check its path and its filter.")
     return files
-
-
-def is_in_memory(dataset: Any) -> bool:
-    return isinstance(dataset, ds.InMemoryDataset)
 
 
 def _files(dataset: Any, schema: pa.Schema, condition: Any) -> list[File]:
@@ -83,10 +79,10 @@ class _TableFile(File):
     def schema(self) -> pa.Schema:
         return self._table.schema
 
-    def pieces(self) -> list[Piece]:
-        return [Piece(self, 0, len(self._table))]
+    def splits(self) -> list[InputSplit]:
+        return [InputSplit(self, 0, len(self._table))]
 
-    def read(self, piece: Piece, columns: Columns, batch_rows: int, threads: int) -> Batches:
+    def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
         yield from self._table.select(_names(self.schema(), columns)).to_batches(batch_rows)
 
 
@@ -106,10 +102,10 @@ class _Fragment(File):
     def schema(self) -> pa.Schema:
         return self._schema
 
-    def pieces(self) -> list[Piece]:
-        return [Piece(self, 0, None)]
+    def splits(self) -> list[InputSplit]:
+        return [InputSplit(self, 0, None)]
 
-    def read(self, piece: Piece, columns: Columns, batch_rows: int, threads: int) -> Batches:
+    def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
         with self.blamed():
             yield from self._fragment.to_batches(
                 schema=self._schema,
@@ -126,8 +122,8 @@ class _ParquetFragment(_Fragment):
         super().__init__(entry, fragment, schema, condition)
         self._stored = ParquetFile(entry)
 
-    def pieces(self) -> list[Piece]:
-        pieces = self._stored.pieces()
+    def splits(self) -> list[InputSplit]:
+        splits = self._stored.splits()
         with self.blamed():
             # On a copy, because a fragment keeps its footer for good once it has read it.
             fragment = copy.copy(self._fragment)
@@ -138,21 +134,21 @@ class _ParquetFragment(_Fragment):
         known = self._condition is None
         return [
             dataclasses.replace(
-                piece, file=self, n_rows=piece.n_rows if known else None, place=piece
+                split, file=self, n_rows=split.n_rows if known else None, place=split
             )
-            for piece in pieces
-            if ParquetFile.row_group(piece) in groups
+            for split in splits
+            if ParquetFile.row_group(split) in groups
         ]
 
-    def useful_threads(self, piece: Piece, columns: Columns) -> int:
-        return self._stored.useful_threads(piece.place, columns)
+    def useful_threads(self, split: InputSplit, columns: Columns) -> int:
+        return self._stored.useful_threads(split.place, columns)
 
-    def read(self, piece: Piece, columns: Columns, batch_rows: int, threads: int) -> Batches:
+    def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
         names = _names(self._schema, columns)
         needed = {*names, *self._filter_columns()}
         fields = [field for field in self._schema if field.name in needed]
         schema = pa.schema(fields, self._schema.metadata)
-        stored = self._stored.read(piece.place, needed - self._keys.keys(), batch_rows, threads)
+        stored = self._stored.read(split.place, needed - self._keys.keys(), batch_rows, threads)
         with self.blamed(), contextlib.closing(stored):
             for batch in stored:
                 batch = self._conformed(batch, schema)

@@ -1,4 +1,4 @@
-"""What every format provides: a file, and the pieces of it that can be read on their own."""
+"""What every format provides: a file, and the splits of it that can be read on their own."""
 
 import contextlib
 from abc import ABC, abstractmethod
@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamsketch._errors import DataError
+from streamsketch._base.errors import DataError
 
 Batches = Generator[pa.RecordBatch, None, None]
 Columns = Collection[str] | None
@@ -17,7 +17,7 @@ HEAD_ROWS = 256
 
 
 @dataclass(frozen=True)
-class Piece:
+class InputSplit:
     """Consecutive rows of a file. `n_rows` is None where only reading them tells."""
 
     file: "File"
@@ -29,6 +29,11 @@ class Piece:
 
 class File(ABC):
     """A source of rows. It holds nothing open, so it is cheap to keep and to pickle."""
+
+    # Whether the rows last, so that the ledger can know the file, and any worker can read it.
+    is_stored = True
+    # The offset that the first row has in the ledger.
+    origin = 0
 
     def __init__(self, name: str, label: str, stamp: tuple[int, int]) -> None:
         self.name = name  # In the ledger: a real absolute path, or a URI.
@@ -42,23 +47,23 @@ class File(ABC):
     def schema(self) -> pa.Schema: ...
 
     @abstractmethod
-    def pieces(self) -> list[Piece]: ...
+    def splits(self) -> list[InputSplit]: ...
 
     @abstractmethod
-    def read(self, piece: Piece, columns: Columns, batch_rows: int, threads: int) -> Batches:
-        """The piece's rows, in those of `columns` that the file has. None means all.
+    def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
+        """The split's rows, in those of `columns` that the file has. None means all.
 
         A format whose columns can change along a file adds those that `schema` did not foresee.
         """
 
-    def useful_threads(self, piece: Piece, columns: Columns) -> int:
-        """How many threads can share the decoding of one piece."""
+    def useful_threads(self, split: InputSplit, columns: Columns) -> int:
+        """How many threads can share the decoding of one split."""
         return 1
 
     def head(self, columns: Columns = None) -> pa.RecordBatch:
         """The first few rows, with the schema's metadata."""
-        for piece in self.pieces():
-            with contextlib.closing(self.read(piece, columns, HEAD_ROWS, 1)) as batches:
+        for split in self.splits():
+            with contextlib.closing(self.read(split, columns, HEAD_ROWS, 1)) as batches:
                 for batch in batches:
                     if len(batch):
                         return batch

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from streamsketch._errors import SketchError
+from streamsketch._base.errors import SketchError
 from streamsketch._sources.file import File
 from streamsketch._sources.formats import FORMATS, file_for
 from streamsketch._sources.hive import PartitionedFile
@@ -20,6 +20,10 @@ def is_dataset(data: Any) -> bool:
     # Nobody can hold a dataset without having imported its module.
     module = sys.modules.get("pyarrow._dataset")
     return module is not None and isinstance(data, module.Dataset)
+
+
+def is_in_memory_dataset(data: Any) -> bool:
+    return is_dataset(data) and isinstance(data, sys.modules["pyarrow._dataset"].InMemoryDataset)
 
 
 def is_path_like(data: Any) -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Collection
 
 import pyarrow as pa
 
-from streamsketch._sources.file import Batches, Columns, File, Piece
+from streamsketch._sources.file import Batches, Columns, File, InputSplit
 from streamsketch._sources.stores import Entry
 
 _NULL = ("__HIVE_DEFAULT_PARTITION__", "")
@@ -63,11 +63,11 @@ class PartitionedFile(File):
             schema = schema if key in schema.names else schema.append(pa.field(key, value.type))
         return schema
 
-    def pieces(self) -> list[Piece]:
-        return [dataclasses.replace(p, file=self, place=p) for p in self._file.pieces()]
+    def splits(self) -> list[InputSplit]:
+        return [dataclasses.replace(p, file=self, place=p) for p in self._file.splits()]
 
-    def useful_threads(self, piece: Piece, columns: Columns) -> int:
-        return self._file.useful_threads(piece.place, columns)
+    def useful_threads(self, split: InputSplit, columns: Columns) -> int:
+        return self._file.useful_threads(split.place, columns)
 
     def outline(self) -> pa.RecordBatch:
         return self._with_keys(self._file.outline(), None)
@@ -76,11 +76,11 @@ class PartitionedFile(File):
         keys = {k: pa.repeat(v, 1) for k, v in self._keys.items() if k in names and v.is_valid}
         return keys | self._file.examples(names)
 
-    def read(self, piece: Piece, columns: Columns, batch_rows: int, threads: int) -> Batches:
+    def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
         stored = columns
         if columns is not None and all(name in self._keys for name in columns):
             stored = {*columns, *self._file.schema().names[:1]}  # To count the rows by.
-        with contextlib.closing(self._file.read(piece.place, stored, batch_rows, threads)) as found:
+        with contextlib.closing(self._file.read(split.place, stored, batch_rows, threads)) as found:
             for batch in found:
                 yield self._with_keys(batch, columns)
 

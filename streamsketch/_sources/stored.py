@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import pyarrow as pa
 
-from streamsketch._errors import DataError
+from streamsketch._base.errors import DataError
 from streamsketch._sources.file import File
 from streamsketch._sources.stores import Disk, Entry
 

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 
-from streamsketch._errors import SketchError
+from streamsketch._base.errors import SketchError
 
 _URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 # A question mark is a wildcard, unless options follow it.

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterator
 
-from streamsketch._errors import SketchError
+from streamsketch._base.errors import SketchError
 from streamsketch._sources.hive import with_partitions
 from streamsketch._sources.stores import Entry, Store
 

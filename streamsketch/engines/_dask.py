@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch._columns.batches import Batch, batches
+from streamsketch._base.config.encodings import Key
+from streamsketch._base.errors import DataError
+from streamsketch._base.extras import require
 from streamsketch._columns.levels import Found, levels_in
-from streamsketch._encoding_options import Key
-from streamsketch._errors import DataError
-from streamsketch._extras import require
-from streamsketch._remote.tasks import RETRIES, Job, Partial, tree
-from streamsketch._state import State
+from streamsketch._sketch.ingest.tasks import RETRIES, Job, Partial, tree
+from streamsketch._sketch.state.base import BaseState
+from streamsketch._sources.batches import Batch, batches
 from streamsketch.engines._partitions import HEAD_ROWS, add_partition
 
 
@@ -50,7 +50,7 @@ class Collection:
         task = self._dask.delayed(functools.partial(_levels, keys), pure=False)
         return self._compute([task(part) for part in self._parts])
 
-    def sketch(self, state: State, source: str, threads: int | None) -> list[Partial]:
+    def sketch(self, state: BaseState, source: str, threads: int | None) -> list[Partial]:
         delayed = functools.partial(self._dask.delayed, pure=False)
         job = delayed(Job(state, threads or 1), traverse=False)
         sketch, merge = delayed(_sketch), delayed(_merge)
@@ -93,7 +93,9 @@ def _levels(keys: list[Key], part: Any) -> Found:
 
 
 def _sketch(job: Job, part: Any, source: str, number: int, offset: int | None) -> Partial:
-    return job.sketch(lambda writer: add_partition(writer, batches(part), source, number, offset))
+    return job.sketch(
+        lambda transaction: add_partition(transaction, batches(part), source, number, offset)
+    )
 
 
 def _merge(job: Job, *partials: Partial) -> Partial:

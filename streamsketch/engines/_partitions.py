@@ -6,18 +6,21 @@ from typing import Any, Protocol
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._columns.batches import Batch
-from streamsketch._columns.entries import is_indexed
+from streamsketch._base.config import Options, whole_number
+from streamsketch._base.config.encodings import Key
+from streamsketch._base.threads import worker_count
+from streamsketch._columns.arrow.entries import is_indexed
+from streamsketch._columns.arrow.lists import is_list
 from streamsketch._columns.levels import Found, with_levels
-from streamsketch._columns.lists import is_list
-from streamsketch._config import Options, whole_number
-from streamsketch._drivers.passes import check_repeatable, refined
-from streamsketch._encoding_options import Key
-from streamsketch._remote.tasks import Partial, joined, warn_once
-from streamsketch._sketch import Sketch
-from streamsketch._state import State
-from streamsketch._threads import worker_count
-from streamsketch._writer import Writer
+from streamsketch._sketch.ingest.feed import feed
+from streamsketch._sketch.ingest.tasks import Partial, merge_all, warn_once
+from streamsketch._sketch.ingest.transaction import Transaction
+from streamsketch._sketch.passes import check_repeatable, refined
+from streamsketch._sketch.sketch import Sketch
+from streamsketch._sketch.state.base import BaseState
+from streamsketch._sketch.state.state import State
+from streamsketch._sources.batches import Batch
+from streamsketch._sources.scan import InMemory
 
 HEAD_ROWS = 32
 
@@ -29,8 +32,8 @@ class Partitions(Protocol):
     def levels(self, keys: list[Key]) -> Iterable[Found]:
         """The labels that each partition has in these columns."""
 
-    def sketch(self, state: State, source: str, threads: int | None) -> Iterable[Partial]:
-        """All the rows, in order, under the design of `state`."""
+    def sketch(self, state: BaseState, source: str, threads: int | None) -> Iterable[Partial]:
+        """All the rows, in order, under the spec of `state`."""
 
 
 def ingest_partitions(
@@ -44,14 +47,16 @@ def ingest_partitions(
 
     def read(start: State) -> Sketch:
         sketch = Sketch._of(start)
-        with sketch._writing() as writer:
-            if writer.state.design is None:
+        with sketch._transaction() as transaction:
+            if transaction.state.spec is None:
                 if (outline := _outline(partitions.head, options)) is None:
                     return sketch
-                writer.learn_columns(outline)
-            if partials := list(partitions.sketch(writer.state, sketch._address()[0], threads)):
-                state, warnings = joined(partials)
-                writer.state.absorb(state)
+                transaction.learn_columns(outline)
+            if partials := list(
+                partitions.sketch(transaction.state, sketch._address()[0], threads)
+            ):
+                state, warnings = merge_all(partials)
+                transaction.state.merge(state)
                 warn_once(warnings)
         return sketch
 
@@ -80,10 +85,12 @@ def _may_use(name: str, options: Options) -> bool:
 
 
 def add_partition(
-    writer: Writer, batches: Iterable[Batch], source: str, number: int, offset: int | None = None
+    transaction: Transaction,
+    batches: Iterable[Batch],
+    source: str,
+    number: int,
+    offset: int | None = None,
 ) -> None:
     """Without the `offset` of its first row, a partition is a source of its own."""
-    name, seen = f"{source}/{number}" if offset is None else source, 0
-    for batch in batches:
-        writer.add(batch, name, (offset or 0) + seen, f"partition {number}", seen)
-        seen += len(batch)
+    name = f"{source}/{number}" if offset is None else source
+    feed(transaction, [InMemory(iter(batches), name, offset or 0, f"partition {number}")])

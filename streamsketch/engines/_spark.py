@@ -13,14 +13,14 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamsketch import _errors
+from streamsketch._base import errors as _errors
+from streamsketch._base.config.encodings import Key
+from streamsketch._base.errors import DataError, SketchError
+from streamsketch._base.extras import require
+from streamsketch._columns.arrow.structs import with_parents
 from streamsketch._columns.levels import Found, levels_in, named_in
-from streamsketch._columns.structs import with_parents
-from streamsketch._encoding_options import Key
-from streamsketch._errors import DataError, SketchError
-from streamsketch._extras import require
-from streamsketch._remote.tasks import FAN_IN, Job, Partial
-from streamsketch._state import State
+from streamsketch._sketch.ingest.tasks import FAN_IN, Job, Partial
+from streamsketch._sketch.state.base import BaseState
 from streamsketch.engines._mllib import as_struct, is_vector, with_lists
 from streamsketch.engines._partitions import HEAD_ROWS, add_partition
 
@@ -74,10 +74,10 @@ class Frame:
         for row in rows:
             yield dict(zip(keys, map(set, json.loads(row[0])), strict=True))
 
-    def sketch(self, state: State, source: str, threads: int | None) -> list[Partial]:
-        df, design, functions = self._df, state.fixed, self._functions
-        if not design.options.sample_size:
-            df = self._selected(design.layout.needed)
+    def sketch(self, state: BaseState, source: str, threads: int | None) -> list[Partial]:
+        df, spec, functions = self._df, state.fixed, self._functions
+        if not spec.options.sample_size:
+            df = self._selected(spec.layout.needed)
         job = Job(state, threads or int(df.sparkSession.conf.get("spark.task.cpus", "1")))
         count = _partition_count(df)
         task = functools.partial(_sketch, job, source, df.columns, self._vectors)
@@ -137,7 +137,7 @@ def _sketch(
     rows = (with_lists(batch.rename_columns(names), vectors) for batch in batches if len(batch))
     if (first := next(rows, None)) is not None:
         rest = itertools.chain([first], rows)
-        partial = job.sketch(lambda writer: add_partition(writer, rest, source, number))
+        partial = job.sketch(lambda transaction: add_partition(transaction, rest, source, number))
         yield from _packed(number, partial)
 
 

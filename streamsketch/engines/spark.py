@@ -2,7 +2,7 @@
 
 from typing import Any as _Any
 
-from streamsketch._sketch import Sketch as _Sketch
+from streamsketch._sketch.sketch import Sketch as _Sketch
 from streamsketch.engines import _partitions, _spark
 
 __all__ = ["ingest"]

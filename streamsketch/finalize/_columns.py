@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamsketch._errors import SketchError
-from streamsketch._parts.basis import squares
-from streamsketch._types import Array
-from streamsketch.finalize._proxy import Indices, Proxy
+from streamsketch._base.errors import SketchError
+from streamsketch._base.types import Array
+from streamsketch._linalg.basis import squares
+from streamsketch._sketch.proxy import Indices, Proxy
 
 _EPS = float(np.finfo(float).eps)
 # Rounding adds up like a random walk over updates; this leaves room for millions of them, and
@@ -56,7 +56,7 @@ def least_rows(dimensions: int) -> int:
 def require_embedding(proxy: Proxy, question: str, dimensions: int = 0) -> None:
     """Refuse a question about `dimensions` columns that the embedding is too small to answer."""
     least = least_rows(dimensions)
-    if proxy.adaptive:
+    if proxy.knows_only_norms:
         raise SketchError(
             f"{question} needs more than the leading directions that an adaptive sketch keeps. "
             "Sketch again with adaptive=False."

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from streamsketch._config import check_bytes
-from streamsketch._errors import SketchError, listing, warn
-from streamsketch._parts.basis import squares
-from streamsketch._sketch import Sketch
-from streamsketch._types import Array
+from streamsketch._base.config import check_bytes
+from streamsketch._base.errors import SketchError, listing, warn
+from streamsketch._base.types import Array
+from streamsketch._linalg.basis import squares
+from streamsketch._sketch.proxy import Proxy
+from streamsketch._sketch.sketch import Sketch
 from streamsketch.finalize import _columns
-from streamsketch.finalize._proxy import Proxy
 
 
 def covariance(sketch: Sketch, *, correlation: bool = False) -> Array:

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from streamsketch._config import whole_number
-from streamsketch._errors import SketchError
-from streamsketch._parts.basis import squares
-from streamsketch._sketch import Sketch
-from streamsketch._types import Array
+from streamsketch._base.config import whole_number
+from streamsketch._base.errors import SketchError
+from streamsketch._base.result import Result
+from streamsketch._base.types import Array
+from streamsketch._linalg.basis import squares
+from streamsketch._sketch.proxy import Proxy
+from streamsketch._sketch.sketch import Sketch
 from streamsketch.finalize._cx import CX, check_count, fit_columns, greedy
 from streamsketch.finalize._greedy import first_best, padded
-from streamsketch.finalize._proxy import Proxy
-from streamsketch.finalize._result import Result
 from streamsketch.finalize._sample import kept_rows
 
 # A part of a row below this share of its length is taken for rounding.

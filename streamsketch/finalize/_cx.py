@@ -6,21 +6,21 @@ from typing import Any, Literal
 import numpy as np
 import pyarrow as pa
 
+from streamsketch._base.config import one_of, whole_number
+from streamsketch._base.errors import SketchError
+from streamsketch._base.result import Tabular, vectors
+from streamsketch._base.types import Array
 from streamsketch._columns.reader import RowReader
-from streamsketch._config import one_of, whole_number
-from streamsketch._errors import SketchError
-from streamsketch._operators.addresses import column_streams
-from streamsketch._operators.sparse import sparse_sign
-from streamsketch._parts.basis import squares
-from streamsketch._sketch import Sketch
-from streamsketch._types import Array
+from streamsketch._linalg.basis import squares
+from streamsketch._linalg.operators.sparse import sparse_sign
+from streamsketch._linalg.operators.streams import column_streams
+from streamsketch._sketch.proxy import Proxy
+from streamsketch._sketch.sketch import Sketch
 from streamsketch.finalize import _columns
 from streamsketch.finalize._diagonal import diagonal_fit, diagonal_greedy
+from streamsketch.finalize._fitting.least_squares import Regressors
 from streamsketch.finalize._greedy import greedy_columns
-from streamsketch.finalize._least_squares import Regressors
 from streamsketch.finalize._leverage import real_directions
-from streamsketch.finalize._proxy import Proxy
-from streamsketch.finalize._result import Tabular, vectors
 
 _TICKETS = 2**30
 
@@ -115,12 +115,12 @@ def check_count(proxy: Proxy, name: str, count: int) -> None:
         raise SketchError(
             f"{name} is {count:,}, but the sketch has only {proxy.width:,} columns. Ask for fewer."
         )
-    if not proxy.adaptive:
+    if not proxy.knows_only_norms:
         _columns.require_embedding(proxy, f"Choosing {count:,} columns", count)
 
 
 def greedy(proxy: Proxy, count: int, center: bool) -> list[int]:
-    if proxy.adaptive:
+    if proxy.knows_only_norms:
         return diagonal_greedy(proxy, count, center)
     matrix = np.vstack(_columns.rows(proxy, None, center=center))
     return greedy_columns(matrix, count, _columns.noise(proxy, None, center=center))
@@ -135,7 +135,7 @@ def _drawn(proxy: Proxy, scores: Array, count: int) -> list[int]:
 
 def fit_columns(proxy: Proxy, indices: list[int], center: bool) -> tuple[CX, Array]:
     """The decomposition on these columns, and the proxy's stand-in for C."""
-    if proxy.adaptive:
+    if proxy.knows_only_norms:
         C, X, errors, rank = diagonal_fit(proxy, indices, center)
     else:
         design = Regressors.of(proxy, indices, center=center)

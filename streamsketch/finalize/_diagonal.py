@@ -6,12 +6,12 @@ formed: a row of it matters only to its own column.
 
 import numpy as np
 
-from streamsketch._parts.basis import squares
-from streamsketch._types import Array
+from streamsketch._base.types import Array
+from streamsketch._linalg.basis import squares
+from streamsketch._sketch.proxy import Indices, Proxy
 from streamsketch.finalize import _columns
+from streamsketch.finalize._fitting.inverse import invert
 from streamsketch.finalize._greedy import first_best, padded
-from streamsketch.finalize._inverse import invert
-from streamsketch.finalize._proxy import Indices, Proxy
 
 
 def unexplained(proxy: Proxy, indices: Indices = None) -> Array:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import linalg
 
-from streamsketch._parts.basis import squares
-from streamsketch._types import Array
+from streamsketch._base.types import Array
+from streamsketch._linalg.basis import squares
 
 _TIE = 1e-6
 _SHORTLIST = 16

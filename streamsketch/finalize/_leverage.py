@@ -7,17 +7,17 @@ import numpy as np
 import pyarrow as pa
 from scipy import linalg
 
+from streamsketch._base.config import whole_number
+from streamsketch._base.errors import SketchError
+from streamsketch._base.result import Tabular
+from streamsketch._base.types import Array
 from streamsketch._columns.reader import RowReader
-from streamsketch._config import whole_number
-from streamsketch._errors import SketchError
-from streamsketch._parts.basis import squares
-from streamsketch._sketch import Sketch
-from streamsketch._types import Array
+from streamsketch._linalg.basis import squares
+from streamsketch._sketch.proxy import Proxy
+from streamsketch._sketch.sketch import Sketch
 from streamsketch.finalize import _columns
 from streamsketch.finalize._diagonal import unexplained
-from streamsketch.finalize._least_squares import Regressors
-from streamsketch.finalize._proxy import Proxy
-from streamsketch.finalize._result import Tabular
+from streamsketch.finalize._fitting.least_squares import Regressors
 
 # This many columns add an error under 4%, which leaves the worst of a million rows within 20%.
 _PROJECTION_SIZE = 1024
@@ -128,10 +128,10 @@ def _projected(whitener: Array, size: int, seed: int) -> tuple[Array, float]:
 
 def _full(proxy: Proxy) -> tuple[Array, Array, float]:
     question = f"Leverage in all {proxy.width:,} dimensions, with no rank given,"
-    if proxy.adaptive:
+    if proxy.knows_only_norms:
         raise SketchError(
             f"{question} needs more than the leading directions that an adaptive sketch keeps. "
-            f"Ask with rank={proxy.plan.rank}, or sketch again with adaptive=False."
+            f"Ask with rank={proxy.sizes.rank}, or sketch again with adaptive=False."
         )
     _columns.require_embedding(proxy, question, proxy.width)
     design = Regressors.of(proxy, None, center=False)
@@ -151,7 +151,7 @@ def _leading(proxy: Proxy, rank: int) -> tuple[Array, Array, float]:
     V, values = real_directions(proxy, rank, center=False)
     if proxy.exact or not len(values):
         error = 0.0
-    elif proxy.adaptive:
+    elif proxy.knows_only_norms:
         # The share of each direction's energy that was cut, if E's columns are orthogonal.
         error = float(np.sqrt(np.mean((unexplained(proxy) @ V**2 / values**2) ** 2)))
     else:

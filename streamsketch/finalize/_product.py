@@ -5,15 +5,15 @@ from typing import Literal
 
 import numpy as np
 
-from streamsketch._config import check_bytes, one_of
-from streamsketch._errors import SketchError, listing, warn
-from streamsketch._parts.basis import squares
-from streamsketch._sketch import Sketch
-from streamsketch._types import Array
+from streamsketch._base.config import check_bytes, one_of
+from streamsketch._base.errors import SketchError, listing, warn
+from streamsketch._base.result import Result
+from streamsketch._base.types import Array
+from streamsketch._linalg.basis import squares
+from streamsketch._sketch.proxy import Proxy
+from streamsketch._sketch.sketch import Sketch
 from streamsketch.finalize import _columns
 from streamsketch.finalize._columns import Keys
-from streamsketch.finalize._proxy import Proxy
-from streamsketch.finalize._result import Result
 from streamsketch.finalize._sample import KeptRows, kept_rows
 
 # A sample is suspect where a known squared norm lies this many standard errors above its own.

@@ -7,16 +7,17 @@ import numpy as np
 import pyarrow as pa
 import scipy.linalg
 
+from streamsketch._base.config import is_number, whole_number
+from streamsketch._base.errors import DataError, SketchError
+from streamsketch._base.result import Tabular, vectors
+from streamsketch._base.types import Array
 from streamsketch._columns.reader import RowReader
-from streamsketch._config import is_number, whole_number
-from streamsketch._errors import DataError, SketchError
-from streamsketch._parts.basis import squares
-from streamsketch._sketch import Sketch
-from streamsketch._types import Array
-from streamsketch.finalize._directions import missed_energy, signs_for, top_singular
-from streamsketch.finalize._proxy import Proxy
-from streamsketch.finalize._result import Tabular, vectors
+from streamsketch._linalg.basis import squares
+from streamsketch._linalg.directions import missed_energy, signs_for, top_singular
+from streamsketch._sketch.proxy import Proxy
+from streamsketch._sketch.sketch import Sketch
 from streamsketch.finalize._spectral import spectral_bound
+from streamsketch.parts._kept import KeptRange
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,7 +101,7 @@ def qb(
     ((3, 2), 0.1)
     """
     proxy = Proxy.of(sketch)
-    if not (proxy.exact or proxy.plan.range_size):
+    if not (proxy.exact or proxy.sizes.range_size):
         raise SketchError("qb needs the range part. Build the sketch without range_size=0.")
     split = proxy.split(center=center)
     K, residual = split.K, split.residual
@@ -118,12 +119,12 @@ def qb(
     inverse = Vt.T / np.where(sizes > 0, sizes, np.inf)
     mean = proxy.moments.mean
     intercept = np.zeros(count) if center else mean @ inverse
-    if proxy.exact or proxy.adaptive:
+    if (P := proxy.known_rows.P) is None:
         to_q = from_y = inverse
     else:
         U = _left_vectors(K, Vt, inverse)
-        from_y = proxy.resolved_range[0] @ U[0 if center else 1 :]
-        to_q = proxy.design.omega_matrix @ from_y
+        from_y = P @ U[0 if center else 1 :]
+        to_q = proxy.spec.omega_matrix @ from_y
         intercept = intercept if center else U[0] / np.sqrt(proxy.moments.weight)
     Q, rows = _kept_q(proxy, from_y, intercept) if proxy.options.keep_q else (None, None)
     if proxy.refilled:
@@ -168,19 +169,18 @@ def _least_rank(sizes: Array, beyond: float, total: float, tol: Any) -> int:
 
 
 def _kept_q(proxy: Proxy, from_y: Array, intercept: Array) -> tuple[Array, pa.Table]:
-    if proxy.short is not None:
+    if proxy.buffered is not None:
         shift, weights, addresses = (
             proxy.moments.shift,
-            proxy.short.all_weights(),
-            proxy.short.named,
+            proxy.buffered.all_weights(),
+            proxy.buffered.row_ids,
         )
-        Y = proxy.short.values.to_array() - shift
+        Y = proxy.buffered.values.to_array() - shift
         Y -= proxy.moments.offset
     else:
-        assert proxy.summary is not None and proxy.summary.kept is not None
-        kept = proxy.summary.kept
+        kept = proxy.part(KeptRange)
         Y, weights, addresses = kept.whole()
-        Y -= proxy.design.times_omega(proxy.moments.mean_from(kept.shift))
+        Y -= proxy.spec.times_omega(proxy.moments.mean_from(kept.shift))
     Q = (Y @ from_y + intercept) * np.sqrt(weights)[:, None]
     # Dividing by small singular values magnifies rounding. QR takes it out of the later columns.
     if np.abs(Q.T @ Q - np.eye(Q.shape[1])).max() > 1e-13:

@@ -8,19 +8,19 @@ from typing import Any, Literal
 import numpy as np
 import pyarrow as pa
 
+from streamsketch._base.config import non_negative, one_of
+from streamsketch._base.errors import SketchError, listing, warn
+from streamsketch._base.result import Tabular
+from streamsketch._base.types import Array
 from streamsketch._columns.categories import Categories
 from streamsketch._columns.reader import RowReader
 from streamsketch._columns.vectors import Vector
-from streamsketch._config import non_negative, one_of
-from streamsketch._errors import SketchError, listing, warn
-from streamsketch._sketch import Sketch
-from streamsketch._types import Array
+from streamsketch._sketch.proxy import Proxy
+from streamsketch._sketch.sketch import Sketch
 from streamsketch.finalize._columns import Keys
-from streamsketch.finalize._proxy import Proxy
-from streamsketch.finalize._result import Tabular
-from streamsketch.finalize._sampled_fit import solve_on_sample
-from streamsketch.finalize._solution import Solution, solve_on_sketch
-from streamsketch.finalize._summary import summarize
+from streamsketch.finalize._fitting.sampled_fit import solve_on_sample
+from streamsketch.finalize._fitting.solution import Solution, solve_on_sketch
+from streamsketch.finalize._fitting.summary import summarize
 
 # A float for one target, and an array with an entry a target for a list of them.
 PerTarget = Any

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._columns.others import distinct
-from streamsketch._errors import SketchError
-from streamsketch._parts.row_sample import RowSample
-from streamsketch._sketch import Sketch
-from streamsketch._types import Array
-from streamsketch.finalize._proxy import Proxy
+from streamsketch._base.errors import SketchError
+from streamsketch._base.types import Array
+from streamsketch._columns.passthrough import distinct
+from streamsketch._sketch.proxy import Proxy
+from streamsketch._sketch.sketch import Sketch
+from streamsketch.parts._row_sample import RowSample
 
 
 class KeptRows(NamedTuple):
@@ -65,11 +65,7 @@ def _in_order(proxy: Proxy, question: str) -> RowSample:
             f"{question} needs a sample of rows, and this sketch keeps none. "
             "Build it with a sample_size, such as sample_size=1000."
         )
-    if proxy.short is not None:
-        kept = RowSample.of_all(proxy.short, proxy.moments, proxy.design)
-    else:
-        assert proxy.summary is not None and proxy.summary.sample is not None
-        kept = proxy.summary.sample
+    kept = proxy.part(RowSample)
     sources, offsets, places = kept.addresses.table.T
     ranks = np.argsort(np.argsort(np.array(kept.addresses.names, object)))
     return kept.at(np.lexsort((places, offsets, ranks[sources])))

@@ -4,16 +4,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamsketch._columns.sparse import scipy_sparse
-from streamsketch._errors import SketchError
-from streamsketch._parts.entry_sample import EntrySample
-from streamsketch._threads import worker_count
-from streamsketch.finalize._proxy import Proxy
+from streamsketch._base.errors import SketchError
+from streamsketch._linalg.sparse import scipy_sparse
+from streamsketch._sketch.proxy import Proxy
+from streamsketch.parts._entry_sample import EntrySample
 
 if TYPE_CHECKING:
     from scipy.sparse import coo_array
 
-    from streamsketch._sketch import Sketch
+    from streamsketch._sketch.sketch import Sketch
 
 
 def sparsify(sketch: "Sketch") -> "coo_array":
@@ -37,11 +36,7 @@ def sparsify(sketch: "Sketch") -> "coo_array":
             "sparsify needs a sample of entries, and this sketch keeps none. "
             "Build it with an entry_size, such as entry_size=100_000."
         )
-    if proxy.short is not None:
-        kept = EntrySample.of(proxy.short, proxy.design, worker_count())
-    else:
-        assert proxy.summary is not None and proxy.summary.entries is not None
-        kept = proxy.summary.entries
+    kept = proxy.part(EntrySample)
     values = np.sign(kept.values) * np.maximum(np.abs(kept.values), kept.threshold)
     places = kept.rows.copy(), kept.columns.copy()
     return scipy_sparse().coo_array((values, places), shape=(proxy.n_rows, proxy.width))

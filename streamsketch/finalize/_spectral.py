@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamsketch._types import Array
-from streamsketch.finalize._directions import Split
+from streamsketch._base.types import Array
+from streamsketch._linalg.directions import Split
 
 _FAILURE = 0.01
 _TOLERANCE = 1e-3

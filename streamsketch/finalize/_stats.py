@@ -3,8 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._sketch import Sketch
-from streamsketch.finalize._proxy import Proxy
+from streamsketch._sketch.proxy import Proxy
+from streamsketch._sketch.sketch import Sketch
 
 
 def stats(sketch: Sketch) -> pa.Table:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from streamsketch._base.errors import DataError, SketchError
+from streamsketch._base.result import Tabular, vectors
+from streamsketch._base.types import Array
 from streamsketch._columns.reader import RowReader
-from streamsketch._errors import DataError, SketchError
-from streamsketch._sketch import Sketch
-from streamsketch._types import Array
-from streamsketch.finalize._directions import Directions
-from streamsketch.finalize._proxy import Proxy
-from streamsketch.finalize._result import Tabular, vectors
+from streamsketch._linalg.directions import Directions
+from streamsketch._sketch.proxy import Proxy
+from streamsketch._sketch.sketch import Sketch
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,7 +146,7 @@ def pca(
     rank, moments = proxy.checked_rank(rank), proxy.moments
     if not moments.divisor:
         raise SketchError("PCA needs at least two rows. Add more, or use svd.")
-    if scale and proxy.adaptive:
+    if scale and proxy.knows_only_norms:
         raise SketchError(
             "scale=True needs the small columns, which an adaptive sketch has let go. "
             "Sketch again with adaptive=False, or scale the data first."

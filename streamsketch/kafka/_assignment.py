@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from streamsketch._errors import warn
+from streamsketch._base.errors import warn
 from streamsketch.kafka._broker import Broker, Key
 from streamsketch.kafka._chunks import Chunk, gap_until
 from streamsketch.kafka._partitions import Partition, Partitions

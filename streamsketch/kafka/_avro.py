@@ -8,8 +8,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from streamsketch._errors import DataError, SketchError
-from streamsketch._extras import require
+from streamsketch._base.errors import DataError, SketchError
+from streamsketch._base.extras import require
 from streamsketch.kafka._decoded import Decoded, Unavailable, one_by_one
 
 _CONTAINER = b"Obj\x01"

@@ -6,8 +6,8 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from streamsketch._errors import SketchError, suggestion
-from streamsketch._extras import require
+from streamsketch._base.errors import SketchError, suggestion
+from streamsketch._base.extras import require
 
 Key = tuple[str, int]
 

@@ -11,16 +11,16 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from streamsketch import _storage
-from streamsketch._errors import SketchError
-from streamsketch._parts.design import Design
-from streamsketch._window_state import Held, WindowState
+from streamsketch._base.errors import SketchError
+from streamsketch._sketch import storage
+from streamsketch._sketch.state.base import BaseState
+from streamsketch.parts._spec import SketchSpec
 
 _COLUMNS = ".columns"
 _LOCK_PATIENCE = 30.0
 
 
-def position_of(held: Held, source: str) -> int:
+def position_of(held: BaseState, source: str) -> int:
     """The offset to read next."""
     return max(held.ledger.end(source), held.ledger.notes.get(source, {}).get("start", 0))
 
@@ -28,10 +28,10 @@ def position_of(held: Held, source: str) -> int:
 class Checkpoints:
     """With no folder, nothing is saved or found."""
 
-    def __init__(self, folder: Any, blank: Held, time_field: str | None) -> None:
+    def __init__(self, folder: Any, blank: BaseState, time_field: str | None) -> None:
         self.folder = None if folder is None else os.path.abspath(folder)
         self.blank, self.time_field = blank, time_field
-        self.design: Design | None = None
+        self.spec: SketchSpec | None = None
 
     def prepare(self) -> None:
         if self.folder is None:
@@ -43,15 +43,15 @@ class Checkpoints:
             if name.startswith(".") and name.endswith(".partial"):
                 with self._locked(name[1:].removesuffix(".partial"), wait=False):
                     pass
-        self.find_design()
+        self.find_spec()
         for name in self.names():
             # The hidden file may have been left behind when the folder was copied.
-            if self.design is None and self._unchecked(name).design is not None:
+            if self.spec is None and self._unchecked(name).spec is not None:
                 held = self.read(name)
-                assert held is not None and held.design is not None
-                self.agree_on(held.design)
+                assert held is not None and held.spec is not None
+                self.agree_on(held.spec)
         for name in self.names():
-            if self.design is None:
+            if self.spec is None:
                 self._adopt(name)
             self.read(name)
 
@@ -59,22 +59,22 @@ class Checkpoints:
         """A folder with no rows yet takes on our options, so that a mistake can be corrected."""
         with self._locked(name, wait=True) as temporary:
             saved = self._unchecked(name)
-            if saved.design is None and self._difference(saved):
+            if saved.spec is None and self._difference(saved):
                 held, time_note = self.blank.fork(), {"time": self.time_field}
                 held.ledger = saved.ledger
                 held.ledger.notes = {s: note | time_note for s, note in saved.ledger.notes.items()}
-                _storage.write_atomically(self.path(name), _storage.encode(held), temporary)
+                storage.write_atomically(self.path(name), storage.encode(held), temporary)
 
     def names(self) -> list[str]:
         if self.folder is None or not os.path.isdir(self.folder):
             return []
-        return list(map(os.path.basename, _storage.saved_files(self.folder)))
+        return list(map(os.path.basename, storage.saved_files(self.folder)))
 
     def path(self, name: str) -> str:
         assert self.folder is not None
         return os.path.join(self.folder, name)
 
-    def read(self, name: str) -> Held | None:
+    def read(self, name: str) -> BaseState | None:
         if self.folder is None or not os.path.exists(self.path(name)):
             return None
         held = self._unchecked(name)
@@ -84,45 +84,45 @@ class Checkpoints:
             )
         return held
 
-    def _unchecked(self, name: str) -> Held:
-        held = _storage.read(self.path(name))
+    def _unchecked(self, name: str) -> BaseState:
+        held = storage.read(self.path(name))
         if len(held.ledger.notes) != 1:
             raise SketchError(f"{self.path(name)} is not a Kafka checkpoint. Move it elsewhere.")
         return held
 
-    def _difference(self, held: Held) -> str | None:
+    def _difference(self, held: BaseState) -> str | None:
         saved = _settings(held, next(iter(held.ledger.notes.values())).get("time"))
         for option, ours in _settings(self.blank, self.time_field).items():
             if ours != saved[option]:
                 return f"was made with {option}={saved[option]!r}, and this consumer has {ours!r}"
         return None
 
-    def save(self, name: str, source: str, held: Held, *, wait: bool) -> bool:
+    def save(self, name: str, source: str, held: BaseState, *, wait: bool) -> bool:
         """Whether the file is now at least as far on as `held`."""
-        contents = _storage.encode(held.settled())
+        contents = storage.encode(held.flushed())
         with self._locked(name, wait=wait) as temporary:
             if temporary is None:
                 return False
             saved = self.read(name)
             if saved is None or position_of(saved, source) < position_of(held, source):
-                _storage.write_atomically(self.path(name), contents, temporary)
+                storage.write_atomically(self.path(name), contents, temporary)
         return True
 
-    def find_design(self) -> Design | None:
-        if self.design is None and (held := self.read(_COLUMNS)) is not None:
-            self.design = held.design
-        return self.design
+    def find_spec(self) -> SketchSpec | None:
+        if self.spec is None and (held := self.read(_COLUMNS)) is not None:
+            self.spec = held.spec
+        return self.spec
 
-    def agree_on(self, design: Design) -> None:
+    def agree_on(self, spec: SketchSpec) -> None:
         """Take up `design`, unless another consumer has been quicker with its own."""
         if self.folder is not None:
             with self._locked(_COLUMNS, wait=True) as temporary:
-                if self.find_design() is not None:
+                if self.find_spec() is not None:
                     return
                 held = self.blank.fork()
-                held.design, held.ledger.notes = design, {"": {"time": self.time_field}}
-                _storage.write_atomically(self.path(_COLUMNS), _storage.encode(held), temporary)
-        self.design = design
+                held.spec, held.ledger.notes = spec, {"": {"time": self.time_field}}
+                storage.write_atomically(self.path(_COLUMNS), storage.encode(held), temporary)
+        self.spec = spec
 
     @contextlib.contextmanager
     def _locked(self, name: str, *, wait: bool) -> Iterator[str | None]:
@@ -154,6 +154,6 @@ class Checkpoints:
                 fcntl.flock(lock, fcntl.LOCK_UN)
 
 
-def _settings(held: Held, time_field: str | None) -> dict[str, Any]:
-    span, step = (held.span, held.step) if isinstance(held, WindowState) else (None, None)
+def _settings(held: BaseState, time_field: str | None) -> dict[str, Any]:
+    span, step = map(held.settings().get, ("span", "step"))
     return {"window": span, "step": step, **dataclasses.asdict(held.options), "time": time_field}

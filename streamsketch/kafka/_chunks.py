@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch._types import Array
+from streamsketch._base.types import Array
 from streamsketch.kafka._broker import Key
 from streamsketch.kafka._partitions import Partition
 

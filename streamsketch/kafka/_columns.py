@@ -8,14 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamsketch._columns.batches import Batch, Matrix
+from streamsketch._base.config import Options
+from streamsketch._base.config.encodings import EXAMPLES
+from streamsketch._base.errors import DataError, listing, warn
+from streamsketch._base.types import Array
+from streamsketch._columns.arrow.structs import unnested
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.selection import infer_layout
-from streamsketch._columns.structs import unnested
-from streamsketch._config import Options
-from streamsketch._encoding_options import EXAMPLES
-from streamsketch._errors import DataError, listing, warn
-from streamsketch._types import Array
+from streamsketch._sketch.methods import choose_sizes
+from streamsketch._sources.batches import Batch, Matrix
 
 _MOST_VOTERS = 1000
 
@@ -40,7 +41,14 @@ def voted_layout(batches: list[tuple[Batch, Array]], options: Options, time: str
     voters, errors = [], []
     for rows in _messages(batches):
         try:
-            voters.append((infer_layout(rows, options, sized=True), rows))
+            voters.append(
+                (
+                    infer_layout(
+                        rows, options, check_size=lambda width: choose_sizes(options, width)
+                    ),
+                    rows,
+                )
+            )
         except DataError as error:
             errors.append(error)
     if not voters:

@@ -5,13 +5,14 @@ import threading
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
-from streamsketch._config import Options, duration
-from streamsketch._errors import SketchError
-from streamsketch._signals import on_first_signal
-from streamsketch._sketch import Sketch
-from streamsketch._state import State
-from streamsketch._threads import worker_count
-from streamsketch._window_state import Held, WindowState, rows_of
+from streamsketch._base.config import Options, duration
+from streamsketch._base.errors import SketchError
+from streamsketch._base.signals import on_first_signal
+from streamsketch._base.threads import worker_count
+from streamsketch._sketch.sketch import Sketch
+from streamsketch._sketch.state.base import BaseState
+from streamsketch._sketch.state.state import State
+from streamsketch._sketch.state.window import WindowState
 from streamsketch.kafka._broker import Broker
 from streamsketch.kafka._checkpoints import Checkpoints
 from streamsketch.kafka._folding import Folding, OnError
@@ -148,7 +149,7 @@ class Consumer:
     def snapshot(self) -> Sketch:
         """A new sketch of the rows so far, with other consumers' as of their last checkpoints."""
         self._raise_failure()
-        return Sketch._of(rows_of(self._partitions.total()))
+        return Sketch._of(self._partitions.total().total())
 
     def counts(self) -> dict[str, int]:
         """Totals over the same partitions as `snapshot`, which carry on across restarts.
@@ -178,7 +179,7 @@ class Consumer:
         return f"<Consumer of {', '.join(self._broker.topics)}, {status}>"
 
 
-def _blank(options: Options, window: Any, step: Any, time: Any) -> Held:
+def _blank(options: Options, window: Any, step: Any, time: Any) -> BaseState:
     if options.source is not None:
         raise SketchError("source has no use here: rows are named by topic and partition.")
     if (window is None) != (step is None):

@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._columns.batches import Batch, Matrix, batches
-from streamsketch._errors import DataError
-from streamsketch._types import Array
+from streamsketch._base.errors import DataError
+from streamsketch._base.types import Array
+from streamsketch._sources.batches import Batch, Matrix, batches
 
 # A batch, and for each of its rows the index of the message that it came from.
 Traced: TypeAlias = tuple[Batch, Array]

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch._columns.batches import Batch
-from streamsketch._config import Plan
-from streamsketch._errors import DataError, collected_warnings, warn
-from streamsketch._operators.addresses import Addresses
-from streamsketch._parts.design import Design
-from streamsketch._types import Array
-from streamsketch._window_state import Held, WindowState
-from streamsketch._window_writer import writer_for
+from streamsketch._base.errors import DataError, collected_warnings, warn
+from streamsketch._base.types import Array
+from streamsketch._linalg.operators.streams import RowIds
+from streamsketch._sketch.ingest.transaction import Transaction
+from streamsketch._sketch.methods import choose_sizes
+from streamsketch._sketch.state.base import BaseState
+from streamsketch._sources.batches import Batch
 from streamsketch.kafka._checkpoints import Checkpoints, position_of
 from streamsketch.kafka._chunks import Chunk
 from streamsketch.kafka._columns import message_edges, voted_layout
 from streamsketch.kafka._formats import Decoded
+from streamsketch.parts._spec import SketchSpec
 
 OnError = Callable[[str, int, int, str, bytes], object]
 _FIRST_ALARM = 1000
@@ -32,9 +32,7 @@ class Folding:
     ) -> None:
         self._decode, self._checkpoints = decode, checkpoints
         self._on_error, self._workers = on_error, workers
-        blank = checkpoints.blank
-        self._timed = isinstance(blank, WindowState) or blank.options.half_life is not None
-        self.needs_timestamps = self._timed and checkpoints.time_field is None
+        self.needs_timestamps = checkpoints.blank.is_timed and checkpoints.time_field is None
         self.first_refusal: str | None = None
         self._no_columns = ""
         self._said: set[str] = set()
@@ -42,7 +40,7 @@ class Folding:
 
     def fold(self, chunks: list[Chunk]) -> None:
         decoded = [self._decode(c.values) if c.values else Decoded([], []) for c in chunks]
-        if self._checkpoints.design is None:
+        if self._checkpoints.spec is None:
             self._learn([pair for each in decoded for pair in each.batches if len(pair[0])])
         for chunk, each in zip(chunks, decoded, strict=True):
             with collected_warnings() as warnings:
@@ -57,17 +55,21 @@ class Folding:
 
     def _learn(self, batches: list[tuple[Batch, Array]]) -> None:
         checkpoints, options = self._checkpoints, self._checkpoints.blank.options
-        if checkpoints.find_design() is None and batches:
+        if checkpoints.find_spec() is None and batches:
             try:
                 layout = voted_layout(batches, options, checkpoints.time_field)
             except DataError as error:
                 self._no_columns = str(error)
             else:
-                checkpoints.agree_on(Design(options, layout, Plan.resolve(options, layout.width)))
+                checkpoints.agree_on(
+                    SketchSpec(options, layout, choose_sizes(options, layout.width))
+                )
 
-    def _with_chunk(self, chunk: Chunk, decoded: Decoded) -> tuple[Held, list[tuple[int, str]]]:
+    def _with_chunk(
+        self, chunk: Chunk, decoded: Decoded
+    ) -> tuple[BaseState, list[tuple[int, str]]]:
         source, held = chunk.partition.source, chunk.partition.held.fork()
-        held.design = held.design or self._checkpoints.design
+        held.spec = held.spec or self._checkpoints.spec
         failures = list(decoded.failures)
         counts = {
             "n_messages": len(chunk.values) + chunk.n_tombstones,
@@ -77,7 +79,7 @@ class Folding:
         pending = [pair for pair in reversed(decoded.batches) if len(pair[0])]
         while pending:
             batch, indices = pending.pop()
-            if held.design is None:
+            if held.spec is None:
                 failures += [(index, self._no_columns) for index in np.unique(indices).tolist()]
                 continue
             try:
@@ -99,24 +101,19 @@ class Folding:
         return held, sorted(failures)
 
     def _with_rows(
-        self, held: Held, chunk: Chunk, batch: Batch, indices: Array, counts: dict[str, int]
-    ) -> Held:
+        self, held: BaseState, chunk: Chunk, batch: Batch, indices: Array, counts: dict[str, int]
+    ) -> BaseState:
         table = np.zeros((len(batch), 3), np.int64)
-        assert held.design is not None
-        if held.design.needs_addresses:
+        assert held.spec is not None
+        if held.spec.needs_row_ids:
             edges = message_edges(indices)
             table[:, 1] = chunk.offsets[indices]
             table[:, 2] = np.arange(len(batch)) - np.repeat(edges[:-1], np.diff(edges))
         time: Any = self._checkpoints.time_field if chunk.times is None else chunk.times[indices]
-        writer = writer_for(held, self._workers)
-        writer.add_at(batch, Addresses((chunk.partition.source,), table), time=time)
-        after = writer.finish()
-        if isinstance(after, WindowState) and isinstance(held, WindowState):
-            late = after.n_late - held.n_late
-            steps = after.steps.items()
-            dropped = sum(s.n_dropped - held.steps.get(i, held.blank()).n_dropped for i, s in steps)
-        else:
-            late, dropped = 0, after.n_dropped - held.n_dropped
+        transaction = Transaction(held, self._workers)
+        transaction.add_at(batch, RowIds((chunk.partition.source,), table), time)
+        after = transaction.commit()
+        late, dropped = after.n_late - held.n_late, transaction.n_dropped
         counts["n_rows"] += len(batch) - late - dropped
         counts["n_dropped"] += dropped
         counts["n_late"] += late

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamsketch._errors import SketchError, suggestion
+from streamsketch._base.errors import SketchError, suggestion
 from streamsketch.kafka._avro import AvroDecoder
 from streamsketch.kafka._decoded import Decoded, one_by_one
 from streamsketch.kafka._json import decode_json

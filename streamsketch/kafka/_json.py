@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._columns.numbers import to_numpy
-from streamsketch._errors import DataError
-from streamsketch._sources.json_text import MOST_DEPTH, any_too_deep, parse_objects
+from streamsketch._base.errors import DataError
+from streamsketch._columns.arrow.numbers import to_numpy
+from streamsketch._sources.formats.json_text import MOST_DEPTH, any_too_deep, parse_objects
 from streamsketch.kafka._decoded import Convert, Decoded
 from streamsketch.kafka._uniform_json import uniform_rows
 

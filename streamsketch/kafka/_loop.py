@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
-from streamsketch._errors import DataError, warn
+from streamsketch._base.errors import DataError, warn
 from streamsketch.kafka._assignment import Assignment
 from streamsketch.kafka._broker import Broker
 from streamsketch.kafka._chunks import Chunk, by_partition, chunk_of, gap_until, without_events
@@ -89,7 +89,7 @@ class Loop:
             if self._stop_at_end and self._assignment.has_read_own():
                 self._settle()
                 # With no columns nothing is saved, so consumers would wait for each other.
-                refused = self._folding.first_refusal and not self._partitions.checkpoints.design
+                refused = self._folding.first_refusal and not self._partitions.checkpoints.spec
                 if refused or self._assignment.others_have_read():
                     self._assignment.check()
                     self._reached_end = True
@@ -144,7 +144,7 @@ class Loop:
             self._jobs.popleft().result()
 
     def _checkpoint(self) -> None:
-        self._partitions.checkpoints.find_design()
+        self._partitions.checkpoints.find_spec()
         self._broker.commit(self._partitions.save(wait=False), wait=False)
 
     def _settle(self) -> None:

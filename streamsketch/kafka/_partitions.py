@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
-from streamsketch._errors import DataError
-from streamsketch._window_state import Held
+from streamsketch._base.errors import DataError
+from streamsketch._sketch.state.base import BaseState
 from streamsketch.kafka._broker import Key
 from streamsketch.kafka._checkpoints import Checkpoints, position_of
 
@@ -24,7 +24,7 @@ def file_of(key: Key) -> str:
 class Partition:
     """Only the folding thread replaces `held`. The fetching thread owns the other attributes."""
 
-    def __init__(self, key: Key, held: Held, high: int) -> None:
+    def __init__(self, key: Key, held: BaseState, high: int) -> None:
         self.key, self.source, self.held, self.high = key, source_of(key), held, high
         # Offsets before this are in `held`, or on their way there.
         self.fetched = self.saved = self.position
@@ -85,14 +85,14 @@ class Partitions:
             held = partition.held
             position = position_of(held, partition.source)
             # Until some message is accepted, the format or the options may simply be wrong.
-            in_doubt = partition.note.get("n_bad") and self.checkpoints.design is None
+            in_doubt = partition.note.get("n_bad") and self.checkpoints.spec is None
             due = position > partition.saved and not in_doubt
             if due and self.checkpoints.save(file_of(key), partition.source, held, wait=wait):
                 partition.saved = position
         self.give_up([])
         return {key: p.saved for key, p in self.owned.items() if p.saved > 0}
 
-    def _in_memory(self) -> dict[str, Held]:
+    def _in_memory(self) -> dict[str, BaseState]:
         owned = self.owned
         return {
             file_of(key): p.held
@@ -100,11 +100,11 @@ class Partitions:
             if key in owned or p.position > self.saved_position(key)
         }
 
-    def total(self) -> Held:
+    def total(self) -> BaseState:
         states, total = self._in_memory(), self.checkpoints.blank.fork()
         for name in sorted({*states, *self.checkpoints.names()}):
             if (held := states.get(name) or self.checkpoints.read(name)) is not None:
-                total.absorb(held)  # type: ignore[arg-type]
+                total.merge(held)
         return total
 
     def counts(self) -> dict[str, int]:
@@ -128,7 +128,7 @@ class Partitions:
         return self._summaries[name][1]
 
 
-def _summary(held: Held) -> dict[str, int]:
+def _summary(held: BaseState) -> dict[str, int]:
     source, note = next(iter(held.ledger.notes.items()))
     counts = {name: note.get(name, 0) for name in (*_NOTED_COUNTS, "n_dropped", "n_late")}
     return counts | {"position": position_of(held, source)}

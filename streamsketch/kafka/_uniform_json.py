@@ -11,8 +11,8 @@ from fractions import Fraction
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._kernels.json_numbers import read_numbers
-from streamsketch._types import Array
+from streamsketch._base.types import Array
+from streamsketch._linalg.kernels.json_numbers import read_numbers
 
 _LEAST_MESSAGES = 64
 _MOST_EXPONENT = 250

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from streamsketch._display import shortened
-from streamsketch._errors import SketchError
-from streamsketch._extras import require
+from streamsketch._base.display import shortened
+from streamsketch._base.errors import SketchError
+from streamsketch._base.extras import require
 
 
 def axes_for(ax: Any, n_labels: int = 0) -> Any:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from streamsketch._config import whole_number
-from streamsketch._display import shortened
-from streamsketch._errors import SketchError
-from streamsketch._types import Array
+from streamsketch._base.config import whole_number
+from streamsketch._base.display import shortened
+from streamsketch._base.errors import SketchError
+from streamsketch._base.types import Array
 from streamsketch.finalize import CUR, CX, PCA, QB, SVD, Leverage, Regression
 from streamsketch.plot._axes import (
     axes_for,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch._types import Array
+from streamsketch._base.types import Array
 from streamsketch.finalize import PCA, QB, SVD
 from streamsketch.plot._axes import axes_for, check_kind, count_along_x, set_title
 

@@ -1,6 +1,6 @@
 """scikit-learn estimators that learn from batches, and merge. They need the extra `sklearn`."""
 
-from streamsketch._extras import require as _require
+from streamsketch._base.extras import require as _require
 
 _require("sklearn", "sklearn")
 

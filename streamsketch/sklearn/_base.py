@@ -11,11 +11,11 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from streamsketch._columns.batches import Matrix, batches
-from streamsketch._config import EXACT_WIDTH
-from streamsketch._errors import DataError, MergeError
-from streamsketch._sketch import Sketch
-from streamsketch._types import Array
+from streamsketch._base.config import EXACT_WIDTH
+from streamsketch._base.errors import DataError, MergeError
+from streamsketch._base.types import Array
+from streamsketch._sketch.sketch import Sketch
+from streamsketch._sources.batches import Matrix, batches
 
 ACCEPTED: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 

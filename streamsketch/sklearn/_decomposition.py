@@ -7,11 +7,11 @@ from scipy import linalg, sparse
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_array
 
-from streamsketch._config import EXACT_WIDTH, whole_number
-from streamsketch._errors import SketchError
-from streamsketch._types import Array
-from streamsketch.finalize._directions import signs_for
-from streamsketch.finalize._proxy import Proxy
+from streamsketch._base.config import EXACT_WIDTH, whole_number
+from streamsketch._base.errors import SketchError
+from streamsketch._base.types import Array
+from streamsketch._linalg.directions import signs_for
+from streamsketch._sketch.proxy import Proxy
 from streamsketch.sklearn._base import Fitted, SketchEstimator
 
 

@@ -8,8 +8,8 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.validation import validate_data
 
 from streamsketch import finalize
-from streamsketch._errors import DataError
-from streamsketch._types import Array
+from streamsketch._base.errors import DataError
+from streamsketch._base.types import Array
 from streamsketch.sklearn._base import ACCEPTED, Fitted, SketchEstimator
 
 # Up to here the exact factor is no larger than a sketch that could take its place.

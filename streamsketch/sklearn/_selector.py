@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.feature_selection import SelectorMixin
 
 from streamsketch import finalize
-from streamsketch._config import whole_number
-from streamsketch._types import Array
+from streamsketch._base.config import whole_number
+from streamsketch._base.types import Array
 from streamsketch.sklearn._base import Fitted, SketchEstimator
 
 

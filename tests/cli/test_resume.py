@@ -16,15 +16,15 @@ LINE = "sketch data -o out.sketch --checkpoint part.sketch --no-exact --rank 3"
 INTERRUPTED = """
 import os, sys
 from streamsketch._cli import main
-from streamsketch._writer import Writer
+from streamsketch._sketch.ingest.transaction import Transaction
 
-add, calls = Writer.add, []
+add, calls = Transaction.add, []
 def counting(*given):
     add(*given)
     calls.append(1)
     if len(calls) == 3:
         os.kill(os.getpid(), int(sys.argv[1]))
-Writer.add = counting
+Transaction.add = counting
 main(sys.argv[2:])
 """
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import streamsketch as ss
-from streamsketch import _config
+from streamsketch._base import config as _config
 from streamsketch._columns.hashed import hashes
 from streamsketch.kafka._columns import voted_layout
 
@@ -15,7 +15,7 @@ KEYS = {"row": "u", "column": "f", "value": "r"}
 
 
 def held(sketch):
-    return np.vstack([rows.values.to_array() for rows in sketch._current().stage])
+    return np.vstack([rows.values.to_array() for rows in sketch._current().buffer])
 
 
 def test_the_hash_has_murmurs_known_answers():

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import streamsketch as ss
 from streamsketch import finalize
-from streamsketch._errors import collected_warnings
+from streamsketch._base.errors import collected_warnings
 
 NUMBERS = {
     pa.bool_(): st.booleans(),

@@ -8,13 +8,13 @@ from scipy import sparse
 
 import streamsketch as ss
 from streamsketch import finalize
-from streamsketch._columns.dense import Dense
-from streamsketch._columns.products import Sum, project, times
-from streamsketch._columns.sparse import Sparse
-from streamsketch._columns.sparse_products import add_product
-from streamsketch._config import OPERATORS
-from streamsketch._operators.addresses import numbered_streams
-from streamsketch._operators.sparse import sparse_sign
+from streamsketch._base.config import OPERATORS
+from streamsketch._linalg.dense import Dense
+from streamsketch._linalg.operators.sparse import sparse_sign
+from streamsketch._linalg.operators.streams import numbered_streams
+from streamsketch._linalg.products import Sum, project, times
+from streamsketch._linalg.sparse import Sparse
+from streamsketch._linalg.sparse_products import add_product
 from tests.regimes import REGIMES, SHAPE, SKETCHED, assert_same, ingest, reloaded, signal
 
 RNG = np.random.default_rng(0)

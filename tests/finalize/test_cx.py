@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from streamsketch import SketchError, finalize
-from streamsketch.finalize._proxy import Proxy
+from streamsketch._sketch.proxy import Proxy
 from tests.finalize.cases import case_of, relative_error, sketch_of, with_spectrum
 
 METHODS = ("greedy", "leverage", "norm")

@@ -9,8 +9,8 @@ from numpy.testing import assert_array_equal
 
 import streamsketch as ss
 from streamsketch import finalize
-from streamsketch._storage import container
-from streamsketch.finalize._proxy import Proxy
+from streamsketch._sketch.proxy import Proxy
+from streamsketch._sketch.storage import container
 from streamsketch.finalize._sample import kept_rows
 
 
@@ -138,8 +138,8 @@ def test_kept_rows_do_not_pin_the_callers_buffers(form, count):
     words = pa.array([f"{i:0100}" for i in range(20_000)], form)
     table = pa.table({"word": words, "x": np.arange(20_000.0)})
     state = ss.Sketch(sample_size=10).update(table[:count])._state
-    held = state.stage[0] if state.stage else state.summary.sample
-    assert held.others.get_total_buffer_size() < 2000
+    held = state.buffer[0].passthrough if state.buffer else state.summary["sample"].others
+    assert held.get_total_buffer_size() < 2000
 
 
 @pytest.mark.parametrize("damage", ["cut", "rows"])

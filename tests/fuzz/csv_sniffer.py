@@ -18,9 +18,9 @@ from pathlib import Path
 import pyarrow as pa
 
 import streamsketch as ss
-from streamsketch._drivers.csv_source import csv
-from streamsketch._sources import find_files
+from streamsketch._sources.find import find_files
 from streamsketch._sources.text import decoding, records, sniffer
+from streamsketch._sources.text.source import csv
 
 SAMPLES = [
     "a,b,c\n" + "1,2.5,x\n-3,NA,y\n" * 30,

@@ -24,7 +24,7 @@ import scipy.sparse
 
 import streamsketch as ss
 from streamsketch import finalize
-from streamsketch._storage import container
+from streamsketch._sketch.storage import container
 
 VALUES = [None, True, False, 0, 1, -1, 2, 7, 2**31, 2**63, 10**400, 0.5, -1.0, 1e308, float("nan"),
           float("inf"), "", "x0", "array", [], [0], ["x0"], [[0, 1]], {},

@@ -130,7 +130,7 @@ def test_rows_of_one_message_get_addresses_of_their_own(mock_broker, rng):
         return pa.table(list(np.frombuffer(value).reshape(5, 2).T), names=["a", "b"])
 
     sketch = finished(mock_broker.config(), topic, format=decode, sample_size=50).snapshot()
-    addresses = [each.addresses.table[:, 1:] for each in sketch._state.stage]
+    addresses = [each.ids.table[:, 1:] for each in sketch._state.buffer]
     expected = [(index // 4, place) for index in range(6) for place in range(5)]
     assert sorted(map(tuple, np.concatenate(addresses).tolist())) == sorted(expected)
 

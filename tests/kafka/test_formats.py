@@ -10,8 +10,8 @@ import pyarrow as pa
 import pytest
 
 import streamsketch as ss
-from streamsketch._columns.batches import Matrix
-from streamsketch._sources import json_text
+from streamsketch._sources.batches import Matrix
+from streamsketch._sources.formats import json_text
 from streamsketch.kafka import _avro
 from streamsketch.kafka._formats import decoder_for
 

@@ -9,8 +9,8 @@ from types import SimpleNamespace
 import pytest
 
 import streamsketch as ss
-from streamsketch._config import Options
-from streamsketch._state import State
+from streamsketch._base.config import Options
+from streamsketch._sketch.state.state import State
 from streamsketch.kafka._assignment import Assignment
 from streamsketch.kafka._checkpoints import Checkpoints
 from streamsketch.kafka._chunks import chunk_of, gap_until

@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import streamsketch as ss
 from streamsketch import finalize
-from streamsketch._kernels import priorities
-from streamsketch._operators.addresses import Addresses, column_streams
-from streamsketch._storage import container
+from streamsketch._linalg.kernels import priorities
+from streamsketch._linalg.operators.streams import RowIds, column_streams
+from streamsketch._sketch.storage import container
 
 SKETCHED = {"exact": False, "rank": 3, "embedding_size": 200}
 
@@ -19,7 +19,7 @@ def test_the_entries_are_the_textbook_priority_sample(width, options):
     sketch = ss.Sketch(source="s", entry_size=500, **options)
     sketch.update(A[:3000]).decay(0.25).update(A[3000:])
     A[:3000] /= 2
-    keys, streams = np.empty(A.shape), Addresses.run("s", 0, 4000).streams(0, "entries")
+    keys, streams = np.empty(A.shape), RowIds.run("s", 0, 4000).streams(0, "entries")
     priorities.entry_priorities(A, *streams, column_streams(0, "", sketch.columns).counters, keys)
     threshold = np.sort(keys, axis=None)[-501]
     expected = (keys > threshold) * np.sign(A) * np.maximum(np.abs(A), threshold)

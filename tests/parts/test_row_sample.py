@@ -5,9 +5,9 @@ from scipy import stats
 
 import streamsketch as ss
 from streamsketch import finalize
-from streamsketch._kernels import priorities
-from streamsketch._operators.addresses import Addresses
-from streamsketch._parts.design import Design
+from streamsketch._linalg.kernels import priorities
+from streamsketch._linalg.operators.streams import RowIds
+from streamsketch._sketch.methods import ExactMethod
 
 SKETCHED = {"exact": False, "rank": 3, "range_size": 8, "embedding_size": 200}
 
@@ -55,7 +55,7 @@ def test_fixed_scores_give_the_textbook_priority_sample(by, width, options):
     sketch.update(A[:2500]).decay(0.25).update(A[2500:])
     own = np.repeat([0.25, 1], [2500, 500])
     scores = own * (np.sum(A**2, axis=1) if by == "norm" else 1)
-    keys = scores / numpy_uniforms(*Addresses.run("s", 0, 3000).streams(0, "sample"))
+    keys = scores / numpy_uniforms(*RowIds.run("s", 0, 3000).streams(0, "sample"))
     kept = np.sort(np.argsort(-keys)[:50])
     assert_array_equal(offsets(sketch), kept)
     chances = np.minimum(1, scores[kept] / np.sort(keys)[-51])
@@ -114,7 +114,7 @@ def test_wide_data_keeps_rows_that_each_carry_a_column(options, count):
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(Design, "stage_rows", property(lambda design: 40))
+    monkeypatch.setattr(ExactMethod, "block_sizes", lambda method: (40, 2**20))
 
 
 @pytest.mark.usefixtures("small_blocks")

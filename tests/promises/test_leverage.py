@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from streamsketch import SketchWarning, finalize
-from streamsketch.finalize._proxy import Proxy
+from streamsketch._sketch.proxy import Proxy
 from tests.finalize.cases import merged, sketch_of, with_spectrum
 
 RATE = 1e-3

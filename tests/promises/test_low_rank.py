@@ -7,8 +7,8 @@ import pytest
 
 import streamsketch as ss
 from streamsketch import finalize
-from streamsketch._config import OPERATORS
-from streamsketch._parts.design import Design
+from streamsketch._base.config import OPERATORS
+from streamsketch.parts._spec import SketchSpec
 from tests.finalize.cases import with_spectrum
 
 K, P = 5, 6
@@ -39,7 +39,7 @@ def test_the_expected_frobenius_error_is_within_its_bound():
 
 
 def test_an_omega_with_equal_columns_breaks_that_bound(monkeypatch):
-    monkeypatch.setattr(Design, "omega", np.ones((80, K + P)))
+    monkeypatch.setattr(SketchSpec, "omega", np.ones((80, K + P)))
     assert not frobenius_bound_holds()
 
 

@@ -8,16 +8,16 @@ from scipy import stats
 from scipy.spatial.distance import pdist
 
 import streamsketch as ss
-from streamsketch._config import OPERATORS
-from streamsketch._operators.addresses import Addresses
-from streamsketch._operators.choice import column_operator, row_operator
+from streamsketch._base.config import OPERATORS
+from streamsketch._linalg.operators.choice import column_operator, row_operator
+from streamsketch._linalg.operators.streams import RowIds
 
 # The chance that one check refuses a sound operator.
 FALSE_ALARM = 1e-6
 
 
 def on_rows(kind, count, size, seed=0, stride=1):
-    named = Addresses.run("s", 0, count)
+    named = RowIds.run("s", 0, count)
     named.table[:, 1] *= stride
     return row_operator(kind, named.streams(seed, "embedding"), size)
 

@@ -5,7 +5,7 @@ import pytest
 
 from bench.groups.lstsq import planted
 from bench.promises.least_squares import condition_bound, digits_a_step, preconditioned_condition
-from streamsketch._drivers._lstsq.preconditioner import sketch_size
+from streamsketch._solvers.iterative.preconditioner import sketch_size
 
 N, D = 6000, 100
 # A Gaussian sketch exceeds the bound with probability under 2·exp(−12.5), or 1e-5 a draw. Sparse

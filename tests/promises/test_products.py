@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import streamsketch as ss
-from streamsketch._config import OPERATORS
+from streamsketch._base.config import OPERATORS
 
 METHODS = ["norm", "uniform", *OPERATORS]
 SEEDS, SIZE = 200, 32

@@ -15,9 +15,10 @@ from typer.testing import CliRunner
 import streamsketch as ss
 from streamsketch._cli.app import app
 from streamsketch._cli.messages import with_flags
-from streamsketch._drivers.csv_source import csv as stated
-from streamsketch._sources import find_files, read_pieces
+from streamsketch._sources.find import find_files
+from streamsketch._sources.scan import read_splits
 from streamsketch._sources.text import decoding, records, sniffer
+from streamsketch._sources.text.source import csv as stated
 
 CLEAN = "town,n,größe\nKöln,1,1234.5\nUlm,2,\nBonn,-3,0.25\n"
 VALUES = {"town": ["Köln", "Ulm", "Bonn"], "n": [1, 2, -3], "größe": [1234.5, None, 0.25]}
@@ -43,7 +44,7 @@ def read(path, columns=None):
     (file,) = find_files(path)
     names = file.schema().names if columns is None else columns
     found, seen = {name: [] for name in names}, 0
-    for _, offset, batch in read_pieces(file.pieces(), names, 50, 2):
+    for _, offset, batch in read_splits(file.splits(), names, 50, 2):
         assert offset == seen
         seen += len(batch)
         for name in names:

@@ -14,11 +14,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamsketch as ss
-from streamsketch import _feed_files, finalize
+from streamsketch import finalize
 from streamsketch._cli.inputs import Sources
 from streamsketch._cli.resume import _save, sketch_resuming
-from streamsketch._sources import find_files, json_lines, npy, read_pieces
-from streamsketch._writer import Writer
+from streamsketch._sketch.ingest import feed
+from streamsketch._sketch.ingest.transaction import Transaction
+from streamsketch._sources.find import find_files
+from streamsketch._sources.formats import json_lines, npy
+from streamsketch._sources.scan import read_splits
 
 A = np.random.default_rng(0).standard_normal((300, 3)) + np.arange(3)
 TABLE = pa.table({f"x{j}": A[:, j] for j in range(3)})
@@ -101,14 +104,14 @@ def test_a_file_read_whole_is_not_read_again(name, pool, tmp_path, monkeypatch):
 
 def test_a_checkpoint_within_a_file_goes_on_from_there(tmp_path):
     WRITERS["a.jsonl"](path := tmp_path / "a.jsonl")
-    writer, checkpoint = Writer(ss.Sketch()._current(), 1), str(tmp_path / "checkpoint")
+    writer, checkpoint = Transaction(ss.Sketch()._current(), 1), str(tmp_path / "checkpoint")
 
     def stop():
         _save(writer.state, checkpoint)
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        _feed_files.feed_files(writer, find_files(path), False, stop)
+        feed.feed(writer, find_files(path), None, False, stop)
     reading = SimpleNamespace(options={}, workers=1, progress=False)
     with pytest.warns(ss.SketchWarning, match="Skipped"):
         sketch = sketch_resuming(Sources([], [str(path)]), reading, "out", checkpoint, 60)
@@ -119,9 +122,7 @@ def test_a_checkpoint_within_a_file_goes_on_from_there(tmp_path):
 def test_progress_adds_up_to_the_size_of_a_file_of_unknown_length(tmp_path, monkeypatch):
     WRITERS["a.jsonl"](tmp_path / "a.jsonl")
     steps = []
-    monkeypatch.setattr(
-        _feed_files, "progress_bar", lambda *_: nullcontext(lambda *s: steps.append(s))
-    )
+    monkeypatch.setattr(feed, "progress_bar", lambda *_: nullcontext(lambda *s: steps.append(s)))
     ss.ingest(tmp_path, progress=True)
     assert np.min(steps) >= 0
     assert_allclose(np.sum(steps, axis=0), [300, len(LINES)])
@@ -174,7 +175,7 @@ def test_arrays_of_any_real_type_are_read(dtype, order, is_remote, tmp_path, mon
     np.save(tmp_path / "a.npy", array)
     if is_remote:
         monkeypatch.setattr(npy, "_mapped", npy._fetched)
-    found = read_pieces(find_files(tmp_path)[0].pieces(), ["x0", "x2"], 50, 2)
+    found = read_splits(find_files(tmp_path)[0].splits(), ["x0", "x2"], 50, 2)
     table = pa.Table.from_batches(batch for *_, batch in found)
     assert np.array_equal(np.column_stack(table.columns), array[:, [0, 2]])
 
@@ -191,8 +192,9 @@ def test_pickles_and_other_arrays_are_refused(array, message, tmp_path):
 
 PEAK = """
 import sys
-from streamsketch._sources import find_files, read_pieces
-for _ in read_pieces(find_files(sys.argv[1])[0].pieces(), None, 8192, 1):
+from streamsketch._sources.find import find_files
+from streamsketch._sources.scan import read_splits
+for _ in read_splits(find_files(sys.argv[1])[0].splits(), None, 8192, 1):
     pass
 print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """

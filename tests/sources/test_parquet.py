@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 import streamsketch as ss
 from streamsketch import finalize
-from streamsketch._sources import find_files, read_pieces
+from streamsketch._sources.find import find_files
+from streamsketch._sources.scan import read_splits
 
 
 def table_of(A, names="abc"):
@@ -125,8 +126,8 @@ def test_a_stored_index_is_no_feature(tmp_path, A):
 def test_one_row_group_comes_in_small_batches_from_every_thread(tmp_path, A):
     pq.write_table(table_of(A), tmp_path / "one.parquet")
     [file] = find_files(tmp_path)
-    [piece] = file.pieces()
-    found = [(offset, len(batch)) for _, offset, batch in read_pieces([piece], None, 400, 2)]
+    [piece] = file.splits()
+    found = [(offset, len(batch)) for _, offset, batch in read_splits([piece], None, 400, 2)]
     assert found == [(0, 400), (400, 400), (800, 100)]
     assert file.useful_threads(piece, None) == 3
 

@@ -5,10 +5,10 @@ from typing import Annotated, Literal
 import typer
 
 import streamsketch as ss
+from streamsketch._base.config import Options
 from streamsketch._cli.inputs import sketch_of
 from streamsketch._cli.options import AsJson, Center, Inputs, Reading, reads_data
 from streamsketch._cli.output import print_error, print_heading, print_json, print_table
-from streamsketch._config import Options
 
 
 @reads_data

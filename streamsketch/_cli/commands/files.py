@@ -10,7 +10,7 @@ from rich.filesize import decimal
 import streamsketch as ss
 from streamsketch._cli.destinations import check_output
 from streamsketch._cli.inputs import Sources, load_saved
-from streamsketch._cli.options import AsJson, Inputs, Reading, reads_data
+from streamsketch._cli.options import AsJson, Inputs, Parts, Reading, import_parts, reads_data
 from streamsketch._cli.output import print_json, print_lines, print_table, shape
 
 _NAMES_SHOWN = 12
@@ -54,9 +54,11 @@ def merge(
     files: Annotated[list[str], typer.Argument(metavar="FILE", help="Saved sketches.")],
     output: Output,
     as_json: AsJson = False,
+    parts: Parts = None,
 ) -> None:
     """Add sketches of different rows into one. Windows give a window."""
     check_output(output)
+    import_parts(parts)
     save(load_saved(files), output, as_json)
 
 
@@ -65,8 +67,10 @@ def info(
         str, typer.Argument(metavar="FILE", help="A saved sketch, or a folder of them.")
     ],
     as_json: AsJson = False,
+    parts: Parts = None,
 ) -> None:
     """Show what a saved sketch holds, and the options that made it."""
+    import_parts(parts)
     saved = load_saved([file])
     facts = facts_of(saved)
     if as_json:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import streamsketch as ss
+from streamsketch._base.config import Options
+from streamsketch._base.display import number
 from streamsketch._cli.inputs import Sources, sketch_of
 from streamsketch._cli.options import AsJson, Inputs, Reading, reads_data
 from streamsketch._cli.output import counted, print_heading, print_json, print_lines, print_table
-from streamsketch._config import Options
-from streamsketch._display import number
 
 if TYPE_CHECKING:
     from streamsketch._cli.top_rows import TopRows

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import streamsketch as ss
+from streamsketch._base.display import number
 from streamsketch._cli.inputs import sketch_of
 from streamsketch._cli.options import AsJson, Center, Inputs, Rank, Reading, Scale, reads_data
 from streamsketch._cli.output import (
@@ -15,7 +16,6 @@ from streamsketch._cli.output import (
     print_lines,
     print_table,
 )
-from streamsketch._display import number
 
 if TYPE_CHECKING:
     import numpy as np

@@ -6,11 +6,11 @@ from typing import Annotated, Literal
 import typer
 
 import streamsketch as ss
+from streamsketch._base.config import Options
+from streamsketch._base.errors import suggestion
 from streamsketch._cli.inputs import Sources, sketch_of
 from streamsketch._cli.options import AsJson, Inputs, Reading, reads_data, split_names
 from streamsketch._cli.output import print_json, print_lines
-from streamsketch._config import Options, Plan
-from streamsketch._errors import suggestion
 
 _ASKS_FOR_RANDOM_SKETCH = {"range_size", "embedding_size", "operator"}
 
@@ -60,12 +60,12 @@ def _tailored(
     reading: Reading, data: list[str], targets: list[str], features: list[str] | None
 ) -> Reading:
     """Read only the model's columns, so that gaps elsewhere drop no rows; be exact if it fits."""
+    from streamsketch._columns.arrow.structs import unnested, with_parents
     from streamsketch._columns.levels import levels_of, with_levels
     from streamsketch._columns.selection import infer_layout
-    from streamsketch._columns.structs import unnested, with_parents
-    from streamsketch._sources import find_files
+    from streamsketch._sources.find import find_files
 
-    file = next((file for file in find_files(data) if file.pieces()), None)
+    file = next((file for file in find_files(data) if file.splits()), None)
     if file is None:
         return reading
     if (options := Options.checked_but_for_levels(**reading.options)).open_categories:
@@ -93,8 +93,10 @@ def _input_column(name: str, known: tuple[str, ...], where: str) -> str:
 
 
 def _fits_exactly(width: int) -> bool:
+    from streamsketch._sketch.methods import choose_sizes
+
     try:
-        Plan.resolve(Options(exact=True), width)
+        choose_sizes(Options(exact=True), width)
     except ss.SketchError:
         return False
     return True

@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
+from streamsketch._base.errors import collected_warnings, listing, warn
 from streamsketch._cli.destinations import check_not_input
 from streamsketch._cli.inputs import sketch_of
 from streamsketch._cli.options import Inputs, Rank, Reading, Scale, reads_data
 from streamsketch._cli.output import print_lines, shape
-from streamsketch._errors import collected_warnings, listing, warn
 
 
 @reads_data
@@ -23,7 +23,7 @@ def report(
 ) -> None:
     """Write a self-contained HTML page: statistics, gaps, components and chosen columns."""
     from streamsketch._cli.report_page import page
-    from streamsketch._storage import write_atomically
+    from streamsketch._sketch.storage import write_atomically
 
     check_not_input(output, inputs, b"<!doctype html")
     with collected_warnings() as warnings:

@@ -1,16 +1,16 @@
 """`stats`: a summary of each column."""
 
 import streamsketch as ss
+from streamsketch._base.display import number
 from streamsketch._cli.inputs import sketch_of
 from streamsketch._cli.options import AsJson, Inputs, Reading, reads_data
 from streamsketch._cli.output import print_heading, print_json, print_table
-from streamsketch._display import number
 
 
 @reads_data
 def stats(inputs: Inputs, as_json: AsJson = False, *, reading: Reading) -> None:
     """Count, mean, spread and range of each column."""
-    from streamsketch.finalize._result import plain
+    from streamsketch._base.result import plain
 
     # The moments alone answer this, so the costly parts stay off.
     lean = reading.preferring(exact=False, range_size=0, embedding_size=0)

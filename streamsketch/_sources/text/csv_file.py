@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from streamsketch._errors import listing, warn
+from streamsketch._base.errors import listing, warn
 from streamsketch._sources.compression import ENDINGS
-from streamsketch._sources.file import HEAD_ROWS, Batches, Columns, File, Piece
+from streamsketch._sources.file import HEAD_ROWS, Batches, Columns, File, InputSplit
 from streamsketch._sources.stored import StoredFile
 from streamsketch._sources.stores import Entry
 from streamsketch._sources.text.decoding import text_chunks
@@ -48,13 +48,13 @@ class CsvText(File):
     def schema(self) -> pa.Schema:
         return pa.schema(zip(self._dialect.names, self._dialect.kinds, strict=True))
 
-    def pieces(self) -> list[Piece]:
-        return [Piece(self, 0, None)]
+    def splits(self) -> list[InputSplit]:
+        return [InputSplit(self, 0, None)]
 
-    def useful_threads(self, piece: Piece, columns: Columns) -> int:
+    def useful_threads(self, split: InputSplit, columns: Columns) -> int:
         return _MOST_THREADS
 
-    def read(self, piece: Piece, columns: Columns, batch_rows: int, threads: int) -> Batches:
+    def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
         # Without `columns` all are read, in use or not, and the user of each must judge it.
         parser = _parser(self._dialect, columns, self.label, is_strict=columns is not None)
         with contextlib.closing(self._parsed(parser, self._chunks(), threads)) as batches:

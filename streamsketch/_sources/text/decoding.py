@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
-from streamsketch._errors import DataError
+from streamsketch._base.errors import DataError
 from streamsketch._sources.compression import decompressed
 from streamsketch._sources.text.stated import IN_CSV
 

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Collection
 
-from streamsketch._errors import DataError
+from streamsketch._base.errors import DataError
 from streamsketch._sources.text.records import Record
 from streamsketch._sources.text.spelling import is_number, is_quantity
 from streamsketch._sources.text.stated import IN_CSV, Stated

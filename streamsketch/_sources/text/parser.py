@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from streamsketch._errors import FAULT, DataError
+from streamsketch._base.errors import FAULT, DataError
 from streamsketch._sources.file import Columns, unreadable
 from streamsketch._sources.text import spelling
 from streamsketch._sources.text.records import Block, Record, records

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsketch._errors import DataError
+from streamsketch._base.errors import DataError
 
 BLOCK_BYTES = 2**22
 MOST_RECORD_BYTES = 2**27

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from streamsketch._errors import DataError, suggestion
+from streamsketch._base.errors import DataError, suggestion
 from streamsketch._sources.text.header import find_header, usual_width
 from streamsketch._sources.text.records import MOST_RECORD_BYTES, Record, records
 from streamsketch._sources.text.spelling import GAPS, decimal_of, is_number, kind_of

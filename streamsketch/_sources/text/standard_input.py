@@ -6,7 +6,7 @@ import uuid
 import weakref
 from typing import Any, NoReturn
 
-from streamsketch._errors import DataError, SketchError
+from streamsketch._base.errors import DataError, SketchError
 from streamsketch._sources.text.csv_file import Chunks, CsvText
 from streamsketch._sources.text.decoding import text_chunks
 from streamsketch._sources.text.sniffer import sample_of

@@ -4,7 +4,7 @@ import codecs
 import os
 from dataclasses import dataclass
 
-from streamsketch._errors import SketchError
+from streamsketch._base.errors import SketchError
 
 STANDARD_INPUT = "-"
 # Ends a piece of advice. The command line, which has flags instead, leaves it out.

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, options, threads, display and the base of the results."""

@@ -1,0 +1,1 @@
+"""Arrow columns of each type, as numbers, labels or entries."""

@@ -1,0 +1,1 @@
+"""Blocks of numbers, their products, the kernels behind those, and the random operators."""

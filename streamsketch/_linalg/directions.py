@@ -1,0 +1,181 @@
+"""The leading right singular vectors of A, from the proxy."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from streamsketch._base.threads import worker_count
+from streamsketch._base.types import Array
+from streamsketch._linalg.basis import beyond, inner_products, orthonormalise, squares, tall_product
+
+_PROBES = 8
+_SPARE_DIRECTIONS = 6
+_MOST_STEPS = 12
+# A step that would remove less than this share of the squared error is not taken.
+_SETTLED = 2e-5
+# A Gram matrix keeps nine digits of the squared singular values above this share of the largest.
+_GRAM_RANGE = 1e-7
+
+
+class Split(NamedTuple):
+    """AᵀA = KᵀK + EᵀE, where FᵀF estimates EᵀE and `residual` is ‖E‖_F²."""
+
+    K: Array
+    F: Array
+    residual: float
+    exact: bool
+
+
+@dataclass(frozen=True)
+class Directions:
+    components: Array
+    singular_values: Array
+    # How far each of those may be from ‖A·component‖.
+    singular_value_errors: Array
+    relative_error: float
+    total: float
+
+
+def signs_for(rows: Array) -> Array:
+    """±1 for each row, to make its largest entry positive. Near ties go to the first."""
+    sizes = np.abs(rows)
+    leading = np.argmax(sizes >= sizes.max(axis=1, keepdims=True) * (1 - 1e-6), axis=1)
+    return np.where(rows[np.arange(len(rows)), leading] < 0, -1.0, 1.0)
+
+
+def top_singular(M: Array, count: int) -> tuple[Array, Array]:
+    """The largest singular values of M and their right vectors, as rows, to rounding error."""
+    n_rows, width = M.shape
+    if n_rows < count:
+        M = np.vstack([M, np.zeros((count - n_rows, width))])
+    size, block = min(M.shape), count + _SPARE_DIRECTIONS
+    if size > max(256, 4 * block) or (size > block and width > 16 * n_rows):
+        # The Gram matrix finds the subspace far sooner than an SVD, if it can resolve it.
+        gram = M.T @ M if n_rows >= width else M @ M.T
+        if size <= 256:  # SciPy's BLAS has threads of its own, which cost more to wake than this.
+            values, vectors = (found[..., -block:] for found in np.linalg.eigh(gram))
+        else:
+            values, vectors = scipy.linalg.eigh(gram, subset_by_index=(size - block, size - 1))
+        if width > 16 * n_rows and values[-count] > 1e-3 * values[-1]:
+            # With so small a spread, the squares have lost no digit that matters.
+            sizes = np.sqrt(values[: -count - 1 : -1])
+            return sizes, np.ascontiguousarray((vectors[:, : -count - 1 : -1] / sizes).T) @ M
+        if values[-count] > _GRAM_RANGE * values[-1]:
+            M = np.linalg.qr(M @ vectors)[0].T @ M if n_rows >= width else vectors.T @ M
+    if len(M) > 2 * width:
+        M = np.asarray(np.linalg.qr(M, mode="r"))
+    if width > 2 * len(M):  # LAPACK is far quicker on the transpose of a wide matrix.
+        V, singular_values, _ = np.linalg.svd(M.T, full_matrices=False)
+        return singular_values[:count], np.ascontiguousarray(V.T[:count])
+    _, singular_values, Vt = np.linalg.svd(M, full_matrices=False)
+    return singular_values[:count], Vt[:count]
+
+
+def missed_energy(K: Array, V: Array, scores: Array | None = None) -> float:
+    """‖K − KVVᵀ‖_F², without the cancellation in a difference of norms."""
+    total = float(np.vecdot(K, K).sum(dtype=np.float64))
+    scores = K @ V if scores is None else scores
+    missed = total - float(squares(scores).sum())
+    return missed if missed > 1e-3 * total else float(squares(K - scores @ V.T).sum())
+
+
+def leading_directions(split: Split, rank: int) -> Directions:
+    K, F, residual, exact = split
+    total = float(np.vecdot(K, K).sum()) + residual
+    if len(F) and residual > 0:
+        V, from_e, errors = _with_embedding(K, F, residual, rank)
+    else:
+        V, from_e = top_singular(K, rank)[1].T, np.zeros(rank)
+        errors = np.full(rank, 0.0 if exact else residual)
+    scores = K @ V
+    energies = squares(scores) + from_e
+    order = np.argsort(-energies, kind="stable")
+    values, components = np.sqrt(energies[order]), V.T[order]
+    missed = missed_energy(K, V, scores) + max(residual - from_e.sum(), 0.0)
+    return Directions(
+        components * signs_for(components)[:, None],
+        values,
+        np.sqrt(energies + errors)[order] - values,
+        float(np.sqrt(missed / total)) if total else 0.0,
+        total,
+    )
+
+
+def _with_embedding(K: Array, F: Array, residual: float, rank: int) -> tuple[Array, Array, Array]:
+    """Directions V, an estimate of each ‖Ev‖², and the error of that estimate."""
+    (m, width), workers = F.shape, worker_count()
+
+    def times(vectors: Array) -> Array:
+        return tall_product(F, vectors.astype(F.dtype), np.float64, workers)
+
+    def back(images: Array) -> Array:
+        return inner_products(images.astype(F.dtype), F, workers).T.astype(np.float64) / residual
+
+    block = min(rank + _SPARE_DIRECTIONS, width)
+    # Probes go in the embedding's rows, so the order of the columns cannot change the answer.
+    probes = back(np.random.default_rng(0).choice([-1.0, 1.0], (m, max(_PROBES, block - len(K)))))
+    basis = orthonormalise(np.vstack([K, probes.T]), np.dtype(np.float64), 1)[0]
+    images = times(basis)
+    probe_images = images @ (basis.T @ probes)
+    # Where the spectrum of E is flat, FᵀF is mostly noise, and counts for less.
+    concentration = squares(probe_images).mean()
+    reliability = max(0.0, 1 - 1 / (m * concentration)) if concentration else 0.0
+
+    captured, gain = np.full(rank, -np.inf), np.inf
+    gram = inner_products(images, images, workers)
+    for step in range(_MOST_STEPS + 1):
+        energies, rotation = _ritz(K @ basis, images, gram, reliability, block)
+        # Only energy at the scale of E is in play; a huge mean must not hide it in rounding.
+        before, gain, captured = gain, (energies[:rank] - captured).sum(), energies[:rank]
+        # Gains fall geometrically, so two of them tell the next.
+        following = gain * (gain / before) if step > 1 else gain / 10
+        room = width - basis.shape[1]
+        if following <= _SETTLED * residual or not room or step == _MOST_STEPS:
+            break
+        # K's rows lie in the basis, so only FᵀF can lead out of it.
+        fresh = beyond(basis, back(tall_product(images, rotation, F.dtype, workers))[:, :room])
+        basis, images = np.hstack([basis, fresh]), np.hstack([images, added := times(fresh)])
+        edge = inner_products(added, images, workers)
+        gram = np.block([[gram, edge[:, : len(gram)].T], [edge]])
+
+    V, FV = basis @ rotation[:, :rank], images @ rotation[:, :rank]
+    seen = squares(FV)
+    rest = missed_energy(F, V.astype(F.dtype), FV) if width > rank else 0.0
+    spread = squares(probe_images - FV @ (V.T @ probes)).mean() * residual
+    typical = max(spread * (residual / rest) - rest / m, rest / (width - rank)) if rest else 0.0
+    # The sketch's error in ‖E‖² is known, and each direction has its variance's share of it.
+    variances = (seen / residual) ** 2
+    shares = variances / (variances.sum() + (typical / residual) * (rest / residual) or 1.0)
+    estimate = seen = np.maximum(seen - shares * (seen.sum() + rest - residual), 0.0)
+    if rest and reliability:
+        estimate = seen * _unselected(captured, reliability * typical, reliability * rest / m)
+    estimate = estimate * min(1.0, residual / (estimate.sum() or 1.0))
+    return V, estimate, np.sqrt(2 / m) * seen + (seen - estimate) / 2
+
+
+def _ritz(
+    known: Array, images: Array, gram: Array, reliability: float, count: int
+) -> tuple[Array, Array]:
+    """The best `count` combinations of the basis, and their energies. `gram` is of `images`."""
+    values, vectors = np.linalg.eigh(known.T @ known + reliability * gram)
+    if values[-count] > _GRAM_RANGE * values[-1]:
+        return values[: -count - 1 : -1], vectors[:, : -count - 1 : -1]
+    sizes, Vt = top_singular(np.vstack([known, np.sqrt(reliability) * images]), count)
+    return sizes**2, Vt.T
+
+
+def _unselected(energies: Array, typical: float, noise: float) -> Array:
+    """‖Ev‖² / ‖Fv‖² for directions that were chosen because ‖Fv‖ is large.
+
+    Leaving one row out of F scales its product with v by u, where λu² − (λ + τ − t)u + τ = 0, for
+    λ the direction's energy, τ a typical eigenvalue of the rest of EᵀE, and t that rest's trace
+    over m. Complex roots mean that v is lost in the noise, and then |u|² = τ/λ.
+    """
+    energies = np.maximum(energies, typical)
+    middle = (energies + typical - noise) / (2 * energies)
+    product = typical / energies
+    discriminant = middle**2 - product
+    real = (middle + np.sqrt(np.maximum(discriminant, 0))) ** 2
+    return np.minimum(np.where((discriminant > 0) & (middle > 0), real, product), 1.0)

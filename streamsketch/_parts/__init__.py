@@ -1,1 +1,0 @@
-"""The mergeable summaries that make up a sketch."""

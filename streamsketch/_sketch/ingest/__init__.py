@@ -1,0 +1,1 @@
+"""How rows enter a state, on one worker or many."""

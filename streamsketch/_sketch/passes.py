@@ -1,0 +1,118 @@
+"""`streamsketch.ingest`, and its power iteration: each pass takes its Ω from the one before."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamsketch._base.config import Options, whole_number
+from streamsketch._base.errors import DataError, SketchError, collected_warnings
+from streamsketch._base.types import Array
+from streamsketch._columns.levels import levels_of, with_levels
+from streamsketch._sketch.methods import Method
+from streamsketch._sketch.proxy import Proxy
+from streamsketch._sketch.sketch import Sketch
+from streamsketch._sketch.state.state import State
+from streamsketch._sources.batches import is_one_shot
+from streamsketch._sources.find import has_standard_input
+from streamsketch._sources.text.standard_input import read_once
+from streamsketch.parts._spec import SketchSpec
+
+
+def ingest(
+    data: Any,
+    *,
+    passes: int = 1,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+    time: Any = None,
+    **options: Any,
+) -> Sketch:
+    """Sketch `data` in bounded memory, on every core.
+
+    Parameters
+    ----------
+    data
+        A file, folder, glob, URI or list of them; a `pyarrow.dataset.Dataset`; or anything that
+        `Sketch.update` takes. Rows from files are named after their file, so results repeat.
+    passes
+        Reads of the data. Each after the first is a power iteration, which improves `qb` most.
+        The result can be updated, but merges with another such sketch only under `adaptive`.
+    workers
+        Threads. By default, the CPUs that the process may use.
+    executor
+        A `concurrent.futures.Executor`, or a Dask client, to hand the work to.
+    progress
+        Draw a progress bar on standard error.
+    time
+        With a `half_life`: the name of the column that holds each row's time.
+    **options
+        Those of `Sketch`. `categories` may also be a list of columns, or have None for a column's
+        levels: they are then found first, in a read of just those columns, and sorted.
+
+    Examples
+    --------
+    >>> import numpy as np, streamsketch as ss
+    >>> ss.ingest(np.eye(5), rank=2).n_rows
+    5
+    """
+    checked = Options.checked_but_for_levels(**options)
+    if whole_number("passes", passes, 1) > 1:
+        check_repeatable(data, checked)
+    state = State(with_levels(checked, lambda keys: levels_of(data, keys)))
+
+    def read(start: State) -> Sketch:
+        return Sketch._of(start)._ingest(data, time, workers, executor, progress)
+
+    return refined(read(state), read, passes - 1)
+
+
+def check_repeatable(data: Any, options: Options) -> None:
+    if options.range_size == 0:
+        raise SketchError("passes above 1 improve the range part. Leave out range_size=0.")
+    if has_standard_input(data):
+        raise read_once("passes above 1 read the data again")
+    if is_one_shot(data):
+        raise SketchError(
+            f"passes above 1 read the data again, and {type(data).__name__} can be read only "
+            "once. Pass files or a table, or use adaptive=True in one pass."
+        )
+
+
+def refined(first: Sketch, read: Callable[[State], Sketch], more: int) -> Sketch:
+    """The sketch after `more` further passes. `read` adds all the data to an empty state."""
+    if not more or not first.n_rows or (proxy := Proxy.of(first)).exact:
+        return first
+    method = proxy.method
+    for left in reversed(range(more)):
+        step = _next_spec(method, proxy, is_last=not left)
+        with collected_warnings():  # The first pass gave them.
+            sketch = read(State(step.options, spec=step))
+        if sketch.n_rows != first.n_rows:
+            raise DataError(
+                f"The first pass read {first.n_rows:,} rows, and a later one {sketch.n_rows:,}. "
+                "passes above 1 need data that can be read again and does not change."
+            )
+        proxy = Proxy.of(sketch)
+    state = sketch._snapshot().fork()
+    assert state.summary is not None
+    state.summary, state.spec = method.after_passes(state.summary, state.fixed)
+    return Sketch._of(state)
+
+
+def _next_spec(method: Method, proxy: Proxy, *, is_last: bool) -> SketchSpec:
+    options, sizes = method.options, method.sizes_of_later_passes()
+    if not is_last:
+        options = replace(options, keep_q=False, sample_size=0, entry_size=0, parts=())
+        sizes = replace(sizes, embedding_size=0)
+    return SketchSpec(options, proxy.layout, sizes, _basis(proxy, sizes.range_size))
+
+
+def _basis(proxy: Proxy, size: int) -> Array:
+    """Orthonormal columns that span the leading directions, centred or not; then zeros."""
+    with_mean = size > proxy.sizes.rank
+    leading = proxy.directions(min(size - with_mean, proxy.width), center=True).components
+    found = np.linalg.qr(np.vstack([leading, proxy.moments.mean]).T)[0][:, :size]
+    return np.ascontiguousarray(np.pad(found, ((0, 0), (0, size - found.shape[1]))))

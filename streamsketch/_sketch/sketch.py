@@ -1,0 +1,293 @@
+"""The `Sketch`, and the functions that load and merge sketches."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import timedelta
+from typing import Any, Self, TypeVar, cast
+
+from streamsketch._base.config import Options, is_number
+from streamsketch._base.config.registry import PARTS, part_name
+from streamsketch._base.errors import MergeError, SketchError
+from streamsketch._base.threads import worker_count
+from streamsketch._sketch import storage
+from streamsketch._sketch.base import BaseSketch
+from streamsketch._sketch.ingest.row_queue import RowQueue
+from streamsketch._sketch.ingest.transaction import Transaction
+from streamsketch._sketch.state.base import BaseState
+from streamsketch._sketch.state.ledger import MAX_OFFSET
+from streamsketch._sketch.state.state import State
+from streamsketch.parts import Part
+
+P = TypeVar("P", bound=Part)
+
+
+class Sketch(BaseSketch):
+    """A small, mergeable summary of the rows of a matrix A. `finalize` answers from it.
+
+    Every method may be called from any thread.
+
+    Parameters
+    ----------
+    rank
+        The largest rank that you mean to ask for. It sets the default sizes.
+    seed
+        Sketches that will be merged need the same seed.
+    source
+        Name for rows that arrive without one. If given, the same rows give the same sketch on
+        every run. By default each sketch has a fresh random name.
+    columns, exclude
+        Input columns to use, or to leave out, by name or position. By default every numeric,
+        boolean, decimal and vector column or struct field (`a.b`) of the first batch is used.
+    missing
+        For null, NaN and ±inf: "drop" the row, "zero" the value, use its column's final "mean",
+        or raise an "error".
+    weight
+        A column of row weights of at least 0, as in weighted least squares.
+    categories
+        `{"carrier": ["AA", "UA"]}` makes the indicators `carrier=AA` and `carrier=UA`. Any other
+        value is reported, and counts as missing.
+    hashed
+        `{"words": 16384}` hashes labels, or lists or maps of them, into that many columns.
+    sparse
+        `{"v": 100_000}` gives the width of a column of maps, or of `indices` and `values` lists.
+    exact
+        Keep the exact triangular factor (d² memory) instead of random sketches. By default, yes
+        up to 256 columns, and while the rows are fewer than the sketch's.
+    adaptive
+        Learn Ω from the stream: a far smaller state and better low-rank factors, but no regression
+        or `keep_q`, and answers that vary slightly with the order of the rows. By default, yes
+        above 4,096 columns, unless another option needs a fixed Ω.
+    range_size, embedding_size
+        Columns of AΩ and rows of ΩA. By default from `rank` and the width; 0 keeps none.
+    operator
+        The random matrices: "sparse_sign", "countsketch", "gaussian", "rademacher" or "srht".
+    keep_q
+        Also keep AΩ, so that `finalize.qb` can return Q. Memory then grows with the rows.
+    sample_size, sample_by
+        Keep that many real rows, chosen by "leverage", squared "norm", or "uniform".
+    entry_size
+        Keep that many single entries, chosen by magnitude, for `finalize.sparsify`.
+    half_life
+        Halve a row's weight for each such time that it is older than the latest: seconds, a
+        `timedelta`, or text such as "15m". `update` then needs each row's `time`.
+    parts
+        Summaries of your own to keep as well, as classes registered with `streamsketch.parts`.
+
+    Examples
+    --------
+    >>> import numpy as np, streamsketch as ss
+    >>> sketch = ss.Sketch(rank=2).update(np.eye(3)).update(np.ones(3))
+    >>> sketch.n_rows, sketch.columns
+    (4, ('x0', 'x1', 'x2'))
+    """
+
+    __module__ = "streamsketch"
+    _state: State
+
+    def __init__(
+        self,
+        rank: int = 20,
+        *,
+        seed: int = 0,
+        source: str | None = None,
+        columns: Sequence[str | int] | None = None,
+        exclude: Sequence[str | int] = (),
+        missing: str = "drop",
+        weight: str | int | None = None,
+        categories: Mapping[Any, Iterable[str | int]] | None = None,
+        hashed: Mapping[Any, int] | None = None,
+        sparse: Mapping[Any, int] | None = None,
+        exact: bool | None = None,
+        adaptive: bool | None = None,
+        range_size: int | None = None,
+        embedding_size: int | None = None,
+        operator: str = "sparse_sign",
+        keep_q: bool = False,
+        sample_size: int = 0,
+        sample_by: str = "leverage",
+        entry_size: int = 0,
+        half_life: float | str | timedelta | None = None,
+        parts: Iterable[type[Part] | str] = (),
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name != "self"}
+        self._start(State(Options.checked(**given)))
+
+    def _start(self, state: State) -> None:
+        self._queue: RowQueue | None = None
+        self._flushed: tuple[State, State] | None = None
+        super()._start(state)
+
+    @classmethod
+    def _opened(cls, held: BaseState) -> Self:
+        return cls._of(held.total())
+
+    def update(
+        self, data: Any, *, source: str | None = None, offset: int | None = None, time: Any = None
+    ) -> Self:
+        """Add rows, and return this sketch. Data that is refused changes nothing.
+
+        Parameters
+        ----------
+        data
+            An Arrow batch, table or reader; a pandas, Polars or DuckDB frame; a 2-D array; a
+            SciPy sparse matrix; or one row as a 1-D array or a dict.
+        source, offset
+            These are rows `offset`, `offset + 1`, ... of `source`, and any that the sketch holds
+            already are skipped. Without `offset` they follow that source's last row.
+        time
+            With a `half_life`: a column's name, one time for all rows, or one for each.
+        """
+        follows = offset is None and time is None
+        with self._lock:
+            source, offset = self._address(source, offset)
+            queue = self._queue
+            if follows and queue is not None and queue.source == source and queue.take(data):
+                return self
+            self._update(data, source, offset, time)
+            dtype, spec = RowQueue.dtype_for(data), self._state.spec
+            if follows and dtype is not None and spec and spec.layout.weight is None:
+                room = MAX_OFFSET - self._state.ledger.end(source)
+                samples = bool(spec.options.sample_size)
+                self._queue = RowQueue(spec.layout, source, dtype, room, keeps_passthrough=samples)
+        return self
+
+    def ingest(
+        self,
+        data: Any,
+        *,
+        workers: int | None = None,
+        executor: Any = None,
+        progress: bool = False,
+        time: Any = None,
+    ) -> Self:
+        """Add files, folders, globs, URIs, a dataset, or anything that `update` takes.
+
+        Rows of files that the sketch holds already are skipped, with a warning. If any file is
+        refused, the sketch is unchanged. `workers` counts threads. `executor` is a
+        `concurrent.futures.Executor` or a Dask client to hand the work to. `time` is as in
+        `update`, but for files it is a column's name or one time for all rows.
+        """
+        return self._ingest(data, time, workers, executor, progress)
+
+    def merge(self, other: "Sketch") -> Self:
+        """Add `other`'s rows after these, and return this sketch. `other` is unchanged.
+
+        Raises `MergeError`, and changes nothing, if both hold some of the same rows, or differ in
+        their columns or in an option that shapes the state.
+        """
+        if not isinstance(other, Sketch):
+            raise MergeError(
+                f"Only a Sketch can be merged, not {type(other).__name__}. "
+                "Open a saved one with streamsketch.load."
+            )
+        theirs = other._current()
+        with self._changing() as state:
+            state.merge(theirs)
+        return self
+
+    def decay(self, factor: float) -> Self:
+        """Multiply the weight of every row so far by `factor`, in (0, 1]. Returns this sketch."""
+        if not is_number(factor) or not 0 < float(factor) <= 1:
+            raise SketchError(f"factor must be above 0 and at most 1, not {factor!r}.")
+        with self._changing() as state:
+            state.decay(float(factor))
+        return self
+
+    def part(self, kind: type[P]) -> P:
+        """One of the sketch's own `parts`, summarising all the rows so far. It is read-only."""
+        name, state = part_name(kind), self._snapshot()
+        if name not in state.options.parts:
+            raise SketchError(
+                f"This sketch has no part {name!r}. Build it with parts=[{PARTS[name].__name__}]."
+            )
+        if not state.n_rows:
+            raise SketchError("The sketch is empty. Add rows with update or ingest first.")
+        return cast(P, state.custom_part(name))
+
+    @property
+    def n_rows(self) -> int:
+        """Rows held."""
+        # Counting must not empty the queue: callers often ask after every row.
+        if self._queue is None:
+            return self._state.n_rows
+        with self._lock:
+            return self._state.n_rows + (self._queue.count if self._queue else 0)
+
+    @property
+    def nbytes(self) -> int:
+        """Size of the state, as `save` writes it."""
+        return self._snapshot().nbytes
+
+    def info(self) -> dict[str, Any]:
+        """Counts, columns and options (with the sizes that defaults came to), ready for JSON."""
+        state = self._snapshot()
+        options = state.options.to_json()
+        if state.spec is not None:
+            sizes = state.spec.sizes
+            options |= {"adaptive": sizes.adaptive or bool(options["adaptive"])}
+            options |= {"range_size": sizes.range_size, "embedding_size": sizes.embedding_size}
+        return {
+            "format_version": storage.FORMAT_VERSION,
+            "n_rows": state.n_rows,
+            "n_dropped": state.n_dropped,
+            "n_replayed": state.n_replayed,
+            "n_columns": len(self.columns),
+            "n_sources": len(state.ledger.spans),
+            "columns": list(self.columns),
+            "ignored_columns": list(self.ignored_columns),
+            "exact": state.is_buffered or state.method.exact,
+            "nbytes": state.nbytes,
+            "time": state.time,
+            "options": options,
+        }
+
+    def __repr__(self) -> str:
+        rank = self._state.options.rank
+        return f"<Sketch of {self.n_rows:,} rows × {len(self.columns):,} columns, rank={rank}>"
+
+    def _drain(self, workers: int | None = None) -> None:
+        if (queue := self._queue) is not None and queue.count:
+            transaction = Transaction(self._state, worker_count(workers))
+            transaction.add_values(queue.values(), queue.source)
+            self._state, self._queue = cast(State, transaction.state), None
+        self._queue = self._flushed = None
+
+    def _current(self) -> State:
+        # An update empties the queue before it starts, so a long one never keeps a reader waiting.
+        while self._queue is not None:
+            if self._lock.acquire(timeout=0.01):
+                try:
+                    self._drain()
+                    return self._state
+                finally:
+                    self._lock.release()
+        return self._state
+
+    def _snapshot(self) -> State:
+        """The rows so far, with no block left unfinished. The sketch itself is not changed."""
+        state, known = self._current(), self._flushed
+        if known is None or known[0] is not state:
+            known = self._flushed = state, state.flushed()
+        return known[1]
+
+
+def load(path: str | os.PathLike[str]) -> Sketch:
+    """Open a sketch file, or merge those in a folder, such as a Kafka checkpoint.
+
+    A saved `Window` gives the sketch of its rows. Raises `FormatError` if a file is damaged or
+    from a newer release.
+    """
+    return Sketch._opened(storage.read(path))
+
+
+def merge(sketches: Iterable[Sketch]) -> Sketch:
+    """A new sketch of all the rows of `sketches`, in order. None of them is changed."""
+    total = None
+    for sketch in [sketches] if isinstance(sketches, Sketch) else sketches:
+        if total is None and isinstance(sketch, Sketch):
+            total = sketch.copy()
+        else:
+            total = (total or Sketch()).merge(sketch)
+    if total is None:
+        raise MergeError("There are no sketches to merge. Pass at least one.")
+    return total

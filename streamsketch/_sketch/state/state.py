@@ -1,0 +1,239 @@
+"""Everything that a sketch holds."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from streamsketch._base.errors import MergeError
+from streamsketch._base.threads import serial_blas, worker_count
+from streamsketch._base.types import Array
+from streamsketch._columns.rows import Rows
+from streamsketch._sketch.methods import method_of
+from streamsketch._sketch.state.base import MIXED_KINDS, BaseState, Positions
+from streamsketch._sketch.state.compatibility import check_options, column_order
+from streamsketch._sketch.state.imputation import (
+    NO_IMPUTATION,
+    MeanImputation,
+    common,
+    filled_block,
+    imputed,
+    refilled,
+    with_means,
+)
+from streamsketch.parts import Part
+from streamsketch.parts._custom import NO_CUSTOM_PARTS, CustomParts
+from streamsketch.parts._spec import SketchSpec
+from streamsketch.parts._summary import Summary
+
+_MOST_BUFFER_PIECES = 64
+# Stored weights may lag this many half-lives, so that not every batch rescales the whole state.
+_LAG = 8.0
+# Older rows count for nothing in any case, and a factor of zero would be divided by.
+_MOST_HALF_LIVES = 500.0
+
+
+@dataclass(eq=False)
+class State(BaseState):
+    summary: Summary | None = None
+    custom: CustomParts = NO_CUSTOM_PARTS
+    # Clean rows that follow the summary's: a block in the making, or all the rows while few.
+    buffer: tuple[Rows, ...] = ()
+    # Under missing="mean": what fills the summary's missing values. The buffer still has NaN.
+    fills: MeanImputation = NO_IMPUTATION
+    n_dropped: int = 0
+    missing_counts: Array | None = None
+    # Whether nothing else refers to the embedding, the one array too large to copy for each block.
+    owns_embedding: bool = False
+    # With a half-life: the time at which a row's stored weight is 1.
+    weight_time: float | None = None
+
+    def fork(self) -> Self:
+        fork = super().fork()
+        fork.owns_embedding = False
+        return fork
+
+    def leaves(self) -> list["State"]:
+        return [self]
+
+    def route(self, rows: range, times: Array | None) -> list[tuple["State", Positions]]:
+        return [(self, rows)]
+
+    def total(self) -> "State":
+        return self
+
+    @property
+    def inner(self) -> SketchSpec:
+        """The spec of the summary, which has a column more for each of the fills."""
+        return self.fixed.widened(len(self.fills))
+
+    @property
+    def n_buffered(self) -> int:
+        return sum(map(len, self.buffer))
+
+    @property
+    def n_folded(self) -> int:
+        return self.summary.moments.count if self.summary else 0
+
+    @property
+    def is_buffered(self) -> bool:
+        """Whether the rows are few enough to be held as they are."""
+        return self.summary is None and (
+            not self.buffer or self.n_buffered < self.fixed.sizes.short_rows
+        )
+
+    @property
+    def nbytes(self) -> int:
+        parts = [*(self.summary or {}).values(), *self.custom.parts()]
+        rows = *self.buffer, *self.custom.incomplete
+        return sum(part._nbytes for part in parts) + sum(each.nbytes for each in rows)
+
+    def fold(self, rows: Rows, workers: int) -> None:
+        held, fills, filled = self.summary, self.fills, rows
+        with serial_blas():
+            if self.options.missing == "mean":
+                held, fills, filled = filled_block(held, fills, rows, self.fixed)
+            method = method_of(self.fixed.sizes)(self.fixed.widened(len(fills)))
+            self.summary = method.fold(held, filled, workers, in_place=self.owns_embedding)
+        self.fills, self.owns_embedding = fills, True
+        self.custom = self.custom.with_rows(rows, self.fixed, workers)
+
+    def put(self, rows: Rows, workers: int) -> None:
+        """Buffer clean rows that nobody else will write to."""
+        if len(rows):
+            self.buffer += (rows,)
+        if self.n_buffered >= self.method.buffer_rows(self):
+            self.flush(workers)
+        elif len(self.buffer) > _MOST_BUFFER_PIECES:
+            self.buffer = (Rows.stack(self.buffer),)
+
+    def flush(self, workers: int) -> None:
+        if self.buffer:
+            self.fold(Rows.stack(self.buffer), workers)
+            self.buffer = ()
+
+    def flushed(self) -> Self:
+        unfinished = self.buffer and not self.is_buffered
+        if not unfinished and self.weight_time == self.time:
+            return self
+        state = self.fork()
+        if unfinished:
+            state.flush(worker_count())
+        if state.time is not None:
+            state.advance(state.time)
+        return state
+
+    def imputed(self) -> "State":
+        """A flushed state with the final means for its missing values: for answers, not updates."""
+        if self.options.missing != "mean" or self.missing_counts is None:
+            return self
+        if self.summary is None:
+            return replace(self, buffer=(with_means(Rows.stack(self.buffer)),))
+        return replace(
+            self, summary=imputed(self.summary, self.fills, self.fixed), fills=NO_IMPUTATION
+        )
+
+    def custom_part(self, name: str) -> Part:
+        """A user's part of all the rows of a flushed state that has some."""
+        state, workers = self.fork(), worker_count()
+        state.flush(workers)
+        summary = state.imputed().summary
+        assert summary is not None
+        return state.custom.completed(name, summary.moments.mean, self.fixed, workers)
+
+    def advance(self, time: float, lag: float = 0.0) -> None:
+        """Move on to `time`, if later. The stored weights may stay `lag` half-lives behind."""
+        assert self.options.half_life is not None
+        self.time = time if self.time is None else max(self.time, time)
+        if self.weight_time is None:
+            self.weight_time = self.time
+        elif (half_lives := (self.time - self.weight_time) / self.options.half_life) > lag:
+            self.decay(2.0 ** -min(half_lives, _MOST_HALF_LIVES))
+            self.weight_time = self.time
+
+    def weights_at(self, times: Array) -> Array:
+        """The weights to store for rows of these times."""
+        self.advance(float(times.max()), _LAG)
+        assert self.weight_time is not None and self.options.half_life is not None
+        return np.exp2((times - self.weight_time) / self.options.half_life)
+
+    def count_missing(self, counts: Array | None) -> None:
+        if counts is not None:
+            held = self.missing_counts
+            self.missing_counts = counts if held is None else held + counts
+
+    def decay(self, factor: float) -> None:
+        if self.summary is not None:
+            self.summary = self.summary.decay(factor, self.inner)
+        self.custom = self.custom.decay(factor, self.spec)
+        self.buffer = tuple(rows.decay(factor) for rows in self.buffer)
+
+    def merge(self, other: BaseState) -> None:
+        if not isinstance(other, State):
+            raise MergeError(MIXED_KINDS)
+        check_options(self.options, other.options, (self.spec, other.spec))
+        order = None
+        if self.spec is not None and other.spec is not None:
+            order = column_order(self.spec, other.spec)
+        self.ledger.merge(other.ledger)
+        self.n_dropped += other.n_dropped
+        self.n_replayed += other.n_replayed
+        if other.time is not None:
+            self.advance(other.time)
+            other = other.fork()
+            other.advance(self.time or 0.0)
+        if other.spec is None:
+            return
+        if self.spec is None:
+            self.spec = replace(other.spec, options=self.options)
+        elif not other.is_buffered:
+            self._share_basis(other.spec.basis, order)
+        if order is not None:
+            other = other._reordered(order)
+        self.count_missing(other.missing_counts)
+        workers = worker_count()
+        if other.summary is not None:
+            self.flush(workers)
+            self._merge_summary(other.summary, other.fills, workers)
+            self.custom = self.custom.merge(other.custom, self.fixed, workers)
+        for rows in other.buffer:
+            self.put(rows, workers)
+
+    def _reordered(self, order: Array) -> "State":
+        """The rows with their columns in another order. The spec is not brought along."""
+        with_indicators = np.append(order, len(order) + np.arange(len(self.fills)))
+        return replace(
+            self,
+            summary=None if self.summary is None else self.summary.reorder(with_indicators),
+            custom=self.custom.reorder(order),
+            buffer=tuple(rows.reorder(order) for rows in self.buffer),
+            fills=self.fills.reorder(order),
+            missing_counts=None if self.missing_counts is None else self.missing_counts[order],
+        )
+
+    def _merge_summary(self, summary: Summary, fills: MeanImputation, workers: int) -> None:
+        held, self.owns_embedding = self.summary, self.summary is not None
+        if held is None:
+            self.summary, self.fills = summary, fills
+            return
+        if len(fills) or len(self.fills):
+            shared = common((held, self.fills), (summary, fills))
+            held = refilled(held, self.fills, shared, self.fixed)
+            summary, self.fills = refilled(summary, fills, shared, self.fixed), shared
+        with serial_blas():
+            self.summary = held.merge(summary, self.inner, workers)
+
+    def _share_basis(self, basis: Array | None, order: Array | None) -> None:
+        """Rows can only be joined under one Ω. Buffered ones have not met any yet."""
+        ours = self.fixed.basis
+        basis = basis if basis is None or order is None else basis[order]
+        if ours is basis or (
+            ours is not None and basis is not None and np.array_equal(ours, basis)
+        ):
+            return
+        if not self.is_buffered:
+            raise MergeError(
+                "The sketches differ in Ω, which passes above 1 fits to the data that it reads. "
+                "Give one ingest all the data, or build both with adaptive=True or passes=1."
+            )
+        self.spec = replace(self.fixed, basis=basis)

@@ -1,0 +1,171 @@
+"""The container: named arrays and a JSON header in a checksummed Arrow IPC file.
+
+This layer is the same in every format version, so any release can tell damage from novelty.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+import secrets
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+
+from streamsketch._base.errors import FormatError
+from streamsketch._base.types import Array
+
+_ARROW_MAGIC = b"ARROW1"
+# The name of the first field, which puts it within the first bytes of every sketch file.
+_SIGNATURE = b"streamsketch_header"
+_MARKER = b"streamsketch-sha256:"
+_DIGEST_BYTES = 32
+_TYPES = ("float64", "float32", "int64", "int32", "uint8")
+_SCHEMA = pa.schema(
+    [
+        (_SIGNATURE.decode(), pa.large_binary()),
+        *((name, pa.large_list(pa.type_for_alias(name))) for name in _TYPES),
+        ("checksum", pa.large_binary()),
+    ]
+)
+
+
+def _single(kind: pa.DataType, values: Array) -> pa.Array:
+    """A column of one row, made without copying `values`."""
+    offsets, data = pa.py_buffer(np.array([0, values.size], np.int64)), pa.py_buffer(values)
+    if kind == pa.large_binary():
+        return pa.Array.from_buffers(kind, 1, [None, offsets, data])
+    child = pa.Array.from_buffers(kind.value_type, values.size, [None, data])
+    return pa.Array.from_buffers(kind, 1, [None, offsets], children=[child])
+
+
+def _row(name: str, values: Array) -> pa.RecordBatch:
+    nothing = np.empty(0, np.uint8)
+    columns = [_single(f.type, values if f.name == name else nothing) for f in _SCHEMA]
+    return pa.RecordBatch.from_arrays(columns, schema=_SCHEMA)
+
+
+def _digest(contents: memoryview) -> tuple[int, bytes]:
+    """Where the checksum sits, and what it should be: SHA-256 of every other byte."""
+    tail = min(len(contents), 2**20)
+    found = bytes(contents[len(contents) - tail :]).rfind(_MARKER)
+    at = len(contents) - tail + found + len(_MARKER) if found >= 0 else len(contents)
+    digest = hashlib.sha256(contents[:at])
+    digest.update(contents[at + _DIGEST_BYTES :])
+    return at, digest.digest()
+
+
+def pack(header: dict[str, Any], arrays: dict[str, Array]) -> memoryview:
+    """A record batch for the header, one for each array, and one for the checksum."""
+    header = header | {"arrays": [[k, a.dtype.name, a.shape] for k, a in arrays.items()]}
+    rows = [
+        _row(_SIGNATURE.decode(), np.frombuffer(json.dumps(header).encode(), np.uint8)),
+        *(_row(array.dtype.name, array.ravel()) for array in arrays.values()),
+        _row("checksum", np.frombuffer(_MARKER + bytes(_DIGEST_BYTES), np.uint8)),
+    ]
+
+    def write(sink: Any) -> Any:
+        with pa.ipc.new_file(sink, _SCHEMA) as writer:
+            for row in rows:
+                writer.write_batch(row)
+        return sink
+
+    contents = memoryview(np.zeros(write(pa.MockOutputStream()).size(), np.uint8).data)
+    write(pa.FixedSizeBufferWriter(pa.py_buffer(contents)))
+    at, digest = _digest(contents)
+    contents[at : at + _DIGEST_BYTES] = digest
+    return contents
+
+
+def _has_signature(start: bytes) -> bool:
+    return start.startswith(_ARROW_MAGIC) and _SIGNATURE in start
+
+
+def is_sketch_file(path: str | os.PathLike[str]) -> bool:
+    """Whether a path holds a sketch, whole or damaged, rather than data."""
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        return _has_signature(file.read(2048))
+
+
+def unpack(contents: memoryview, what: str) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The inverse of `pack`. Nothing is parsed until the checksum holds."""
+    at, digest = _digest(contents)
+    if contents[at : at + _DIGEST_BYTES] != digest:
+        if _has_signature(bytes(contents[:2048])):
+            raise FormatError(
+                f"{what} is damaged or cut short: its checksum does not match. "
+                "Copy it again, or rebuild it from the data."
+            )
+        raise FormatError(f"{what} is not a sketch, or its start is damaged. Use ingest for data.")
+    reader = pa.ipc.open_file(pa.py_buffer(contents))
+
+    def cell(index: int, name: str) -> Any:
+        batch = reader.get_batch(index)
+        batch.validate(full=True)
+        return batch.column(name)[0]
+
+    header = json.loads(cell(0, _SIGNATURE.decode()).as_py())
+    arrays = {}
+    for index, (name, dtype, shape) in enumerate(header["arrays"], start=1):
+        values = cell(index, dtype).values
+        flat = np.frombuffer(values.buffers()[1] or b"", dtype)[values.offset :][: len(values)]
+        arrays[name] = flat.reshape(shape).copy()
+    return header, arrays
+
+
+def table_bytes(table: pa.Table) -> Array:
+    """A table of any types as an array: the bytes of an Arrow IPC stream."""
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return np.frombuffer(sink.getvalue(), np.uint8)
+
+
+def table_of(array: Array) -> pa.Table:
+    """The inverse of `table_bytes`, with every offset and length checked."""
+    table = pa.ipc.open_stream(pa.py_buffer(array)).read_all()
+    table.validate(full=True)
+    if not 0 < table.num_columns == len(set(table.column_names)):
+        raise ValueError("the columns of a table in it are not distinct")
+    return table
+
+
+def write_atomically(
+    path: str | os.PathLike[str], contents: bytes | memoryview, temporary: str | None = None
+) -> None:
+    with replacing(path, temporary) as file:
+        file.write(contents)
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str], temporary: str | None = None) -> Iterator[BinaryIO]:
+    """Write under a temporary name, sync, and rename: a reader sees the old file or the new."""
+    target = os.path.realpath(path)
+    folder = os.path.dirname(target)
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise IsADirectoryError(f"{os.fspath(path)} is a folder or a device. Name a file.")
+    temporary = temporary or os.path.join(folder, f".{secrets.token_hex(8)}.partial")
+    try:
+        with open(temporary, "xb") as file:
+            with contextlib.suppress(OSError):  # Keep the permissions of a file that is replaced.
+                os.chmod(temporary, os.stat(target).st_mode)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except BaseException as error:
+        with contextlib.suppress(OSError):
+            os.unlink(temporary)
+        if isinstance(error, OSError) and error.errno is not None:
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        raise
+    with contextlib.suppress(OSError):  # Not every system can sync a folder.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,111 @@
+"""Sketches and windows as bytes, files and folders of files."""
+
+import dataclasses
+import os
+from typing import Any
+
+import pyarrow as pa
+
+from streamsketch._base.config import whole_number
+from streamsketch._base.config.registry import PARTS, unregistered
+from streamsketch._base.errors import FormatError, MergeError
+from streamsketch._base.types import Array
+from streamsketch._sketch.state.base import BaseState
+from streamsketch._sketch.state.state import State
+from streamsketch._sketch.state.window import WindowState
+from streamsketch._sketch.storage import container, states
+
+FORMAT_VERSION = 1
+SUFFIX = ".sketch"
+_MALFORMED = (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError, OSError,
+              RecursionError, pa.ArrowException)  # fmt: skip
+
+
+def encode(held: BaseState) -> memoryview:
+    """The file for a flushed state."""
+    arrays: dict[str, Array] = {}
+    frame = held if isinstance(held, State) else State(held.options, spec=held.spec)
+    header = states.described(held) | states.contents(frame, arrays)
+    if isinstance(held, WindowState):
+        steps = {i: states.contents(state, arrays, f"{i}/") for i, state in held.states.items()}
+        header["window"] = held.settings() | {
+            "time": held.time,
+            "n_late": held.n_late,
+            "steps": steps,
+        }
+    return container.pack({"format_version": FORMAT_VERSION} | header, arrays)
+
+
+def _window_of(frame: State, saved: dict[str, Any], arrays: dict[str, Array]) -> WindowState:
+    window = dataclasses.replace(
+        WindowState.checked(saved["span"], saved["step"], frame.options),
+        ledger=frame.ledger,
+        spec=frame.spec,
+        n_late=whole_number("n_late", saved["n_late"], 0),
+        n_replayed=frame.n_replayed,
+    )
+    if saved["time"] is not None:
+        window.advance(states.finite("time", saved["time"]))
+    for index, contents in saved["steps"].items():
+        if window.time is None or not window.first_step <= int(index) <= window.step_of(
+            window.time
+        ):
+            raise ValueError("a step lies outside its window")
+        window.states[int(index)] = states.filled(window.blank(), contents, arrays, f"{index}/")
+    return window
+
+
+def decode(data: bytes | bytearray | memoryview, what: str = "The data") -> BaseState:
+    try:
+        header, arrays = container.unpack(memoryview(data).cast("B"), what)
+        version = whole_number("format_version", header["format_version"], 1)
+        if version > FORMAT_VERSION:
+            raise FormatError(
+                f"{what} has format version {version}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade streamsketch."
+            )
+        for name in header["options"].get("parts", ()):
+            if name not in PARTS:
+                raise FormatError(f"{what} holds a part of a user's own. {unregistered(name)}")
+        state = states.filled(states.blank(header), header, arrays)
+        return _window_of(state, header["window"], arrays) if "window" in header else state
+    except FormatError:
+        raise
+    except _MALFORMED as error:
+        raise FormatError(
+            f"{what} is not a sketch that this release can open: {str(error).rstrip('.')}. "
+            "If a newer release wrote it, upgrade streamsketch."
+        ) from error
+
+
+def read(path: str | os.PathLike[str]) -> BaseState:
+    """A file, or the sum of the files in a folder."""
+    if os.path.isdir(path):
+        return _read_folder(os.fspath(path))
+    with open(path, "rb") as file:
+        start = file.read(2048)
+        # A large data file given by mistake is refused without being read.
+        rest = file.read() if start.startswith(b"ARROW1") else b""
+    return decode(start + rest, os.fspath(path))
+
+
+def saved_files(folder: str | os.PathLike[str]) -> list[str]:
+    names = (name for name in os.listdir(folder) if name.endswith(SUFFIX) and name[0] != ".")
+    return [os.path.join(folder, name) for name in sorted(names)]
+
+
+def _read_folder(folder: str) -> BaseState:
+    if not (paths := saved_files(folder)):
+        raise FormatError(f"The folder {folder} holds no *{SUFFIX} file. Use ingest for data.")
+    return read_all(paths)
+
+
+def read_all(paths: list[str]) -> BaseState:
+    """The sum of some files or folders, read one at a time."""
+    total = read(paths[0])
+    for path in paths[1:]:
+        try:
+            total.merge(read(path))
+        except MergeError as error:
+            raise MergeError(f"Cannot merge {path} into the files before it. {error}") from None
+    return total

@@ -1,0 +1,45 @@
+"""Choosing the reader for a file."""
+
+from streamsketch._base.errors import DataError
+from streamsketch._sources.file import File, unreadable
+from streamsketch._sources.formats.ipc import IpcFile
+from streamsketch._sources.formats.json_lines import JsonLinesFile
+from streamsketch._sources.formats.npy import NpyFile
+from streamsketch._sources.formats.parquet import ParquetFile
+from streamsketch._sources.hive import PartitionedFile
+from streamsketch._sources.stored import StoredFile
+from streamsketch._sources.stores import Entry
+from streamsketch._sources.text import CsvFile
+
+FORMATS: tuple[type[StoredFile], ...] = (ParquetFile, IpcFile, NpyFile, JsonLinesFile, CsvFile)
+
+
+def file_for(entry: Entry) -> File:
+    file = _format_of(entry)(entry)
+    return PartitionedFile(file, dict(entry.partition)) if entry.partition else file
+
+
+def _format_of(entry: Entry) -> type[StoredFile]:
+    """Go by the suffix, which costs no read, and failing that by the first bytes."""
+    for kind in FORMATS:
+        if entry.stamp[0] and entry.path.lower().endswith(kind.suffixes):
+            return kind
+    start = _first_bytes(entry)
+    for kind in FORMATS:
+        if start.startswith(kind.signatures):
+            return kind
+    # Text has no signature. The CSV reader refuses what turns out to be binary.
+    return CsvFile
+
+
+def _first_bytes(entry: Entry) -> bytes:
+    if not entry.stamp[0]:
+        raise DataError(
+            f"{entry.label} has no bytes to read: it is empty, a broken link or not a regular "
+            "file. If it is still being written, wait; otherwise leave it out."
+        )
+    try:
+        with entry.store.open(entry.path) as stream:
+            return stream.read(16)
+    except OSError as error:
+        raise unreadable(entry.label, error) from error

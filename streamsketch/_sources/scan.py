@@ -1,0 +1,156 @@
+"""The one way from any input to batches: `scan` finds its splits, and `read_splits` reads them."""
+
+import collections
+import contextlib
+import itertools
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from streamsketch._base.threads import worker_count
+from streamsketch._sources.batches import Batch, batches
+from streamsketch._sources.file import Batches, Columns, File, InputSplit
+from streamsketch._sources.find import find_files, is_path_like
+
+_BATCH_NUMBERS = 2**23
+Reading = Generator[tuple[InputSplit, int, Batch], None, None]
+
+
+class Located(NamedTuple):
+    """A batch, with its file's label (if any) and the number of its first row there."""
+
+    batch: Batch
+    where: str
+    first_row: int
+
+
+class InMemory(File):
+    """Rows that only this process can read, and perhaps only once. They are a single split."""
+
+    is_stored = False
+
+    def __init__(
+        self, data: Any, name: str, origin: int, label: str = "", first_row: int = 0
+    ) -> None:
+        super().__init__(name, label, (0, 0))
+        self.data, self.origin, self._first_row = data, origin, first_row
+
+    def schema(self) -> pa.Schema:
+        raise NotImplementedError("Rows in memory may be arrays, which have no schema.")
+
+    def splits(self) -> list[InputSplit]:
+        return [InputSplit(self, self.origin + self._first_row, None)]
+
+    def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
+        yield from batches(self.data)
+
+    def outline(self) -> Batch:
+        return next(filter(len, batches(self.data)), pa.record_batch([]))
+
+
+class _Lane:
+    """One split, with its next batch on the way."""
+
+    def __init__(
+        self, pool: ThreadPoolExecutor, split: InputSplit, columns: Columns, rows: int, workers: int
+    ) -> None:
+        self.split, self.offset = split, split.offset
+        self.threads = min(workers, split.file.useful_threads(split, columns))
+        self.batches = split.file.read(split, columns, rows, self.threads)
+        # The context says where a reader's warnings go.
+        self._pool, self._context = pool, copy_context()
+        self._next = self._submit()
+        self.finished = False
+
+    def _submit(self) -> Future[tuple[pa.RecordBatch | None, bool]]:
+        return self._pool.submit(self._context.run, self._decode)
+
+    def _decode(self) -> tuple[pa.RecordBatch | None, bool]:
+        """The next batch, and whether it is the last."""
+        batch = next(self.batches, None)
+        if batch is None:
+            return None, True
+        # Seeing the end now frees the decoder, and lets the next piece start a batch earlier.
+        if self.offset + len(batch) - self.split.offset == self.split.n_rows:
+            collections.deque(self.batches, maxlen=0)
+            return batch, True
+        return batch, False
+
+    def take(self) -> tuple[int, pa.RecordBatch | None]:
+        batch, self.finished = self._next.result()
+        offset = self.offset
+        self.offset += 0 if batch is None else len(batch)
+        if not self.finished:
+            self._next = self._submit()
+        return offset, batch
+
+
+def scan(data: Any, name: str = "", offset: int = 0) -> list[File]:
+    """The files that `data` stands for. Rows in memory are one, at `offset` of source `name`."""
+    return find_files(data) if is_path_like(data) else [InMemory(data, name, offset)]
+
+
+def located_batches(data: Any, columns: Columns, width: int) -> Iterator[Located]:
+    """All the rows of `data`, given roughly how many numbers each has."""
+    splits = (split for file in scan(data) for split in file.splits())
+    batch_rows = max(256, min(2**16, _BATCH_NUMBERS // width))
+    with contextlib.closing(read_splits(splits, columns, batch_rows, worker_count())) as reader:
+        for split, offset, batch in reader:
+            yield Located(batch, split.file.label, offset)
+
+
+def read_splits(
+    splits: Iterable[InputSplit], columns: Columns, batch_rows: int, workers: int
+) -> Reading:
+    """Yield each batch that has rows, with its split and its offset, in the order of `splits`.
+
+    A file gives only those of `columns` that it has (None means all).
+    """
+    for is_stored, run in itertools.groupby(splits, lambda split: split.file.is_stored):
+        yield from (_read_ahead if is_stored else _read_here)(run, columns, batch_rows, workers)
+
+
+def _read_here(splits: Iterable[InputSplit], *how: Any) -> Reading:
+    """A user's reader may reuse its buffer, or belong to one thread, so it is not read ahead."""
+    for split in splits:
+        offset = split.offset
+        for batch in filter(len, split.file.read(split, *how)):
+            yield split, offset, batch
+            offset += len(batch)
+
+
+def _read_ahead(
+    splits: Iterable[InputSplit], columns: Columns, batch_rows: int, workers: int
+) -> Reading:
+    """All the workers decode a split with many columns, and splits with few go side by side.
+
+    So at most `workers` batches wait, and one where the data is wide.
+    """
+    waiting = iter(splits)
+    columns = None if columns is None else frozenset(columns)
+    lanes: collections.deque[_Lane] = collections.deque()
+    pool = ThreadPoolExecutor(workers, "streamsketch-read")
+
+    def start_lanes() -> None:
+        while sum(lane.threads for lane in lanes) < workers and (split := next(waiting, None)):
+            lanes.append(_Lane(pool, split, columns, batch_rows, workers))
+
+    try:
+        start_lanes()
+        while lanes:
+            split = lanes[0].split
+            offset, batch = lanes[0].take()
+            if lanes[0].finished:
+                lanes.popleft()
+                start_lanes()
+            if batch is not None and len(batch):
+                yield split, offset, batch
+            del batch
+    finally:
+        pool.shutdown(cancel_futures=True)
+        for lane in lanes:
+            with contextlib.suppress(OSError):
+                lane.batches.close()

@@ -1,0 +1,1 @@
+"""Least squares on the proxy or the sample, for the questions that fit some columns by others."""

@@ -1,0 +1,94 @@
+"""Least squares on the proxy, without the two biases that its sketched rows bring.
+
+With known rows K and m sketched rows F, FᵀF is unbiased but its inverse is too large. Weighing F
+by γ = 1/(1 − h), where h is the mean leverage of the weighted rows, removes that. And a fit
+flatters the rows that it was made on: left out, each row of F would have γ times its residual.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from streamsketch._base.types import Array
+from streamsketch._linalg.basis import squares
+from streamsketch._sketch.proxy import Indices, Proxy
+from streamsketch.finalize import _columns
+from streamsketch.finalize._fitting.inverse import Inverse, invert
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """Some columns of the proxy, as `matrix` = [K; √γ·F], and its inverse."""
+
+    proxy: Proxy
+    center: bool
+    matrix: Array
+    n_known: int
+    gamma: float
+    inverse: Inverse
+    # Of the columns themselves, whatever the ridge.
+    rank: int
+
+    @classmethod
+    def of(
+        cls, proxy: Proxy, indices: Indices, *, center: bool, ridge: float = 0.0
+    ) -> "Regressors":
+        known, sketched = _columns.rows(proxy, indices, center=center)
+        noise = _columns.noise(proxy, indices, center=center)
+        small, gamma, split = known, 1.0, len(known)
+        if len(sketched):
+            Q, R = linalg.qr(sketched, mode="economic")
+            plain = invert(np.vstack([known, R]), noise, ridge)
+            gamma = _fixed_point(plain.left[split:], len(sketched))
+            small = np.vstack([known, np.sqrt(gamma) * R])
+        inverse = invert(small, noise, ridge)
+        rank = invert(small, noise).rank if ridge else inverse.rank
+        if len(sketched):
+            left = np.vstack([inverse.left[:split], Q @ inverse.left[split:]])
+            inverse = replace(inverse, left=left)
+        matrix = np.vstack([known, np.sqrt(gamma) * sketched])
+        return cls(proxy, center, matrix, split, gamma, inverse, rank)
+
+    def fit(self, targets: Indices) -> "Fit":
+        """Regress each of the proxy's columns `targets` on the design."""
+        known, sketched = _columns.rows(self.proxy, targets, center=self.center)
+        wanted = np.vstack([known, np.sqrt(self.gamma) * sketched])
+        coef = self.inverse.right @ (self.inverse.left.T @ wanted)
+        # The residual by projection stays accurate where the coefficients are huge and cancel.
+        residual = wanted - self.inverse.left @ (self.inverse.left.T @ wanted)
+        on_known, on_sketched = squares(residual[: self.n_known]), squares(residual[self.n_known :])
+        if len(sketched):
+            on_sketched *= self._control(targets, sketched, residual[self.n_known :])
+        return Fit(coef, residual, on_known + self.gamma * on_sketched, on_known + on_sketched)
+
+    def _control(self, targets: Indices, sketched: Array, residual: Array) -> Array:
+        # The sketch's error in each target's norm is known. A residual shares that error as far
+        # as it points the same way.
+        lengths = np.sqrt(squares(sketched)) * np.sqrt(squares(residual))
+        inner = np.einsum("ij,ij->j", sketched, residual)
+        cosine = np.divide(inner, lengths, out=np.zeros_like(inner), where=lengths > 0)
+        return _columns.calibration(self.proxy, targets) ** np.minimum(self.gamma * cosine**2, 1)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A column, or an entry, for each target."""
+
+    coef: Array
+    # On the rows of the design.
+    residual: Array
+    # Squared residual norms on all rows of A: of `coef`, and of the exact solution.
+    achieved: Array
+    least: Array
+
+
+def _fixed_point(left: Array, size: int) -> float:
+    """The γ with γ = 1/(1 − h), from the sketched rows' part of an orthonormal basis at γ = 1."""
+    # Each eigenvalue is the share of one direction that the sketched rows carry.
+    shares = np.clip(linalg.eigvalsh(left.T @ left), 0, 1)
+    gamma = 1.0
+    # A contraction, by a factor of at most 2/3 at the sizes that are allowed.
+    for _ in range(100):
+        gamma = 1 / (1 - np.sum(gamma * shares / (1 + (gamma - 1) * shares)) / size)
+    return float(gamma)
