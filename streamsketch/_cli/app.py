@@ -1,9 +1,10 @@
 """The list of commands, with the examples that their help shows."""
 
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup, TyperOption
 
 from streamsketch import __version__
 from streamsketch._cli.commands import (
@@ -20,7 +21,27 @@ from streamsketch._cli.commands import (
 )
 from streamsketch._cli.file_options import reads_csv
 
+
+def _without_flag_types(parameters: list[Any]) -> list[Any]:
+    # Typer shows `<bool>` beside a flag, even its own, as if the flag took a value.
+    for parameter in parameters:
+        if isinstance(parameter, TyperOption) and parameter.is_flag:
+            parameter.metavar = ""
+    return parameters
+
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_flag_types(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _without_flag_types(super().get_params(ctx))
+
+
 app = typer.Typer(
+    cls=_Group,
     add_completion=True,
     pretty_exceptions_enable=False,
     rich_markup_mode="rich",
@@ -36,7 +57,7 @@ def _examples(*lines: str) -> str:
 def _add(panel: str, command: Callable[..., None], *examples: str) -> None:
     if command not in (kafka.kafka, files.merge, files.info, precompile.precompile):
         command = reads_csv(command)
-    app.command(epilog=_examples(*examples), rich_help_panel=panel)(command)
+    app.command(cls=_Command, epilog=_examples(*examples), rich_help_panel=panel)(command)
 
 
 def _print_version(asked: bool) -> None:
