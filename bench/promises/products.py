@@ -29,5 +29,5 @@ def run() -> Iterator[Promise]:
         bias = np.linalg.norm(misses.mean(axis=0)) * np.sqrt(_SEEDS) / observed
         yield Promise(f"{method}: bias, in standard errors", _SETTING, 4, float(bias))
         gap = max(abs(result.error / observed - 1) for result in results)
-        claim = f"{method}: relative gap between `error` and the observed root mean square"
+        claim = f"{method}: relative difference of `error` from the observed error"
         yield Promise(claim, _SETTING, 0.2, float(gap))

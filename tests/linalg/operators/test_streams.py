@@ -1,4 +1,4 @@
-"""Each operator against docs/operators.md, written again in plain Python."""
+"""Each operator against docs/reference/format.md, written again in plain Python."""
 
 import hashlib
 
