@@ -38,7 +38,7 @@ class Proxy:
         self.n_rows, self.n_dropped = state.n_rows, state.n_dropped
         counts = state.missing_counts
         self.missing_counts = np.zeros(self.width, np.int64) if counts is None else counts
-        # If so, Q comes from rows whose gaps held other values, so no map of a row gives it.
+        # If so, Q comes from rows with provisional fills, so no map of a row gives it.
         self.refilled = self.options.missing == "mean" and counts is not None
         self.buffered = None if self.summary else Rows.stack(state.buffer)
         self.method, self._parts = state.method, self.summary or Summary()
@@ -70,7 +70,7 @@ class Proxy:
             if state.n_dropped:
                 raise SketchError(
                     f"The sketch is empty: all {state.n_dropped:,} rows were dropped for missing "
-                    'values. Pass missing="zero", or exclude the columns that have gaps.'
+                    'values. Pass missing="zero", or exclude the columns that have them.'
                 )
             raise SketchError("The sketch is empty. Add rows with update or ingest first.")
         proxy = cls(state.imputed())

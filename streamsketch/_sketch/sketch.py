@@ -51,8 +51,8 @@ class Sketch(BaseSketch):
     sparse
         `{"v": 100_000}` gives the width of a column of maps, or of `indices` and `values` lists.
     exact
-        Keep the exact triangular factor (d² memory) instead of random sketches. By default, yes
-        up to 256 columns, and while the rows are fewer than the sketch's.
+        Keep the exact triangular factor (d² numbers) instead of random sketches. The default is
+        yes up to 256 columns. Wider data stays exact while its rows are few enough to be kept.
     adaptive
         Learn Ω from the stream: a far smaller state and better low-rank factors, but no regression
         or `keep_q`, and answers that vary slightly with the order of the rows. By default, yes
@@ -68,8 +68,8 @@ class Sketch(BaseSketch):
     entry_size
         Keep that many single entries, chosen by magnitude, for `finalize.sparsify`.
     half_life
-        Halve a row's weight for each such time that it is older than the latest: seconds, a
-        `timedelta`, or text such as "15m". `update` then needs each row's `time`.
+        The age at which a row's weight has halved, measured from the latest time seen: seconds,
+        a `timedelta`, or text such as "15m". `update` and `ingest` then need each row's `time`.
     parts
         Summaries of your own to keep as well, as classes registered with `streamsketch.parts`.
 

@@ -96,7 +96,7 @@ class Window(BaseSketch):
 
     @property
     def n_late(self) -> int:
-        """Rows left out because their step had gone when they came."""
+        """Rows left out because they were already older than the window when they arrived."""
         return self._state.n_late
 
     @classmethod

@@ -33,9 +33,7 @@ _PER_ROW = ("weights", "scores", "draws", "probabilities")
 @dataclass(frozen=True, eq=False)
 class RowSample(Part):
     name = "sample"
-    fields: ClassVar = {"values": Field("nd"), "addresses": Field("n")} | dict.fromkeys(
-        _PER_ROW, Field("n")
-    )
+    fields: ClassVar = {"values": Field("nd")} | dict.fromkeys(("addresses", *_PER_ROW), Field("n"))
 
     values: Array
     addresses: RowIds

@@ -1,4 +1,4 @@
-"""The two reads of a block, and their checks: gaps, huge numbers, and the working type."""
+"""The two reads of a block, and their checks: NaN, huge numbers, and the working type."""
 
 import numpy as np
 
@@ -19,9 +19,9 @@ _LIMITS = {np.dtype(np.float32): _SINGLE_RANGE[1], np.dtype(np.float64): LARGEST
 
 
 class NonFiniteBlock(Exception):
-    """The block holds a gap or a huge number. Nothing was changed.
+    """The block holds a missing value or a huge number. Nothing was changed.
 
-    Gaps show in the first product, so clean blocks need no separate pass to look for them.
+    NaN shows in the first product, so clean blocks need no separate pass to look for it.
     """
 
 

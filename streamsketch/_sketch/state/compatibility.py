@@ -13,22 +13,22 @@ from streamsketch._columns.vectors import Vector
 from streamsketch.parts._spec import SketchSpec
 
 _FREE_OPTIONS = {"source", "columns", "exclude"}
-# These matter only through the plan that they resolve to.
-_PLAN_OPTIONS = {"rank", "exact", "adaptive", "range_size", "embedding_size"}
+# These matter only through the sizes that they resolve to.
+_SIZE_OPTIONS = {"rank", "exact", "adaptive", "range_size", "embedding_size"}
 # And these only through the layout.
 _LAYOUT_OPTIONS = {"categories", "hashed", "sparse"}
 
 
 def check_options(
-    ours: Options, theirs: Options, designs: tuple[SketchSpec | None, SketchSpec | None]
+    ours: Options, theirs: Options, specs: tuple[SketchSpec | None, SketchSpec | None]
 ) -> None:
-    """`designs` are those of the two sketches. A sketch that has seen no row has none."""
+    """`specs` are those of the two sketches. A sketch that has seen no row has none."""
     ignored = set(_FREE_OPTIONS)
-    first, second = designs
+    first, second = specs
     if first and second:
         ignored |= _LAYOUT_OPTIONS
         if first.sizes == second.sizes:
-            ignored |= _PLAN_OPTIONS
+            ignored |= _SIZE_OPTIONS
     for name in (option.name for option in fields(Options) if option.name not in ignored):
         mine, other = getattr(ours, name), getattr(theirs, name)
         if mine != other:

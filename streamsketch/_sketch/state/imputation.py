@@ -1,8 +1,8 @@
 """`missing="mean"` in one pass.
 
-A gap is filled with a value known early, and each column that has gaps brings an indicator, which
-the parts take as one more column. Changing the fill is then a linear map of the columns, so the
-final mean can go in at the end, and sketches with different fills can merge.
+Missing values are filled with a value known early, and each column that has any brings an
+indicator, which the parts take as one more column. Changing the fill is then a linear map of the
+columns, so the final mean can go in at the end, and sketches with different fills can merge.
 """
 
 from collections.abc import Callable
@@ -20,13 +20,13 @@ from streamsketch.parts._part import ColumnMap
 from streamsketch.parts._spec import SketchSpec
 from streamsketch.parts._summary import Summary
 
-# An indicator's value at a gap: small, so that it never competes with the data for a direction.
+# An indicator's mark is small, so that it never competes with the data for a direction.
 MARK = 2.0**-40
 
 
 @dataclass(frozen=True, eq=False)
 class MeanImputation:
-    """The columns that have had gaps, in the order of their indicators, and what fills each."""
+    """The columns with missing values, in the order of their indicators, and what fills each."""
 
     columns: Array
     values: Array
@@ -35,7 +35,7 @@ class MeanImputation:
         return len(self.columns)
 
     def unseen(self, moments: Moments) -> Array:
-        """Whether each column has been nothing but gaps, so that its fill is arbitrary."""
+        """Whether each column has had no value yet, so that its fill is arbitrary."""
         return moments.minimum[len(moments.minimum) - len(self) :] > 0
 
     def for_all(self, moments: Moments) -> tuple[Array, Array]:
@@ -97,7 +97,7 @@ def _typical(block: Block, columns: Array) -> Array:
 
 
 def _with_marks(found: Suspects, values: Array, places: Array, count: int) -> Block:
-    """The block with `values` in its gaps, and `count` columns that mark them at `places`."""
+    """The block with `values` filled in, and `count` columns that mark where, at `places`."""
     block, rows = found.filled(values), found.rows
     n_rows, width = block.shape
     if isinstance(block, Sparse):
@@ -126,7 +126,7 @@ def refilled(held: Summary, old: MeanImputation, new: MeanImputation, spec: Sket
 
 
 def imputed(held: Summary, fills: MeanImputation, spec: SketchSpec) -> Summary:
-    """The summary of the d columns, with each gap holding the mean of its column's values."""
+    """The summary of the d columns, with each column's mean for its missing values."""
     moments, width = held.moments, spec.width
     origin = np.full(len(moments.shift), MARK)
     origin[fills.columns] = fills.values
@@ -139,7 +139,7 @@ def imputed(held: Summary, fills: MeanImputation, spec: SketchSpec) -> Summary:
 
 
 def with_means(rows: Rows) -> Rows:
-    """Rows that are all at hand, with each gap holding the mean of its column's values."""
+    """Rows that are all at hand, with each column's mean for its missing values."""
     found = Suspects.of(rows.values, np.float64)
     columns, places = np.unique(found.columns, return_inverse=True)
     values = rows.values.columns(columns).to_array() if len(columns) else np.empty((len(rows), 0))
@@ -175,9 +175,9 @@ def _mapped(
     move, place, unseen = mover(steps / MARK), mover(0.0), old.unseen(moments)
     origin = np.zeros(len(moments.shift))
     origin[old.columns] = old.values
-    # A column is constant over its gaps, so its product with its indicator is known.
-    gap_weights = moments.weight * moments.mean[width:] / MARK
-    products = -gap_weights * moments.mean_from(origin)[old.columns]
+    # A column is constant where it is filled, so its product with its indicator is known.
+    filled_weights = moments.weight * moments.mean[width:] / MARK
+    products = -filled_weights * moments.mean_from(origin)[old.columns]
     squares, minimum, maximum = map(place, (moments.squares, moments.minimum, moments.maximum))
     change = steps * (2 * products + steps * moments.squares[width:] / MARK**2)
     squares[old.columns] = np.maximum(squares[old.columns] + np.where(unseen, 0.0, change), 0.0)

@@ -1,6 +1,6 @@
 """Which rows a sketch holds: for each source, ranges of offsets.
 
-A row's random signs come from its address, so holding an address twice would be silently wrong.
+A row's random signs come from its id, so holding an id twice would be silently wrong.
 """
 
 import bisect
@@ -33,14 +33,14 @@ class Ledger:
 
     def absent(self, source: str, start: int, stop: int) -> list[Span]:
         """The parts of [start, stop) that are not held."""
-        spans, gaps = self.spans.get(source, ()), []
+        spans, holes = self.spans.get(source, ()), []
         for first, last in spans[bisect.bisect_right(spans, start, key=lambda span: span[1]) :]:
             if first >= stop:
                 break
             if first > start:
-                gaps.append((start, first))
+                holes.append((start, first))
             start = last
-        return [*gaps, (start, stop)] if start < stop else gaps
+        return [*holes, (start, stop)] if start < stop else holes
 
     def add(self, source: str, start: int, stop: int) -> None:
         if start >= stop:

@@ -53,7 +53,7 @@ def described(state: BaseState) -> dict[str, Any]:
 
 
 def contents(state: State, arrays: dict[str, Array], prefix: str = "") -> dict[str, Any]:
-    """The rest of a settled state. Its arrays go into `arrays`."""
+    """The rest of a flushed state. Its arrays go into `arrays`."""
     sections: dict[str, dict[str, Any]] = {}
     if state.spec is not None and state.spec.basis is not None:
         sections["basis"] = {"omega": state.spec.basis}
@@ -109,11 +109,11 @@ def _restore(name: str, value: Any, arrays: dict[str, Array], prefix: str) -> An
         names = tuple(map(str, value["sources"]))
         fits = array.dtype == np.int64 and array.shape[1:] == (3,) and np.all(array >= 0)
         if not (fits and np.all(array[:, 0] < len(names))):
-            raise ValueError(f"{name} holds impossible addresses")
+            raise ValueError(f"{name} holds impossible row ids")
         return RowIds(names, array)
     if value["kind"] == "table":
         return container.table_of(array)
-    # Rows may hold gaps, and are checked once the `missing` rule is known.
+    # Rows may hold NaN, and are checked once the `missing` rule is known.
     if value["kind"] != "array" or not (name == "rows.values" or np.isfinite(array).all()):
         raise ValueError(f"{name} is not an array of finite numbers")
     return array
@@ -163,9 +163,9 @@ def _rows_of(saved: dict[str, Any], spec: SketchSpec) -> Rows:
     if not len(rows) or any(each is not None and len(each) != len(rows) for each in beside):
         raise ValueError("its rows differ in number")
     if (rows.ids is None) == spec.needs_row_ids or np.any(rows.all_weights() < 0):
-        raise ValueError("its rows have impossible addresses or weights")
-    gaps = np.isnan(saved["values"]) & (spec.options.missing == "mean")
-    if not np.all((np.abs(saved["values"]) <= np.float64(LARGEST)) | gaps):
+        raise ValueError("its rows have impossible row ids or weights")
+    missing = np.isnan(saved["values"]) & (spec.options.missing == "mean")
+    if not np.all((np.abs(saved["values"]) <= np.float64(LARGEST)) | missing):
         raise ValueError("rows.values is not an array of finite numbers")
     return rows
 
@@ -210,9 +210,9 @@ def filled(
     if basis := sections.pop("basis", None):
         _check_shapes("basis", basis, {"omega": "dl"}, spec)
         spec = state.spec = dataclasses.replace(spec, basis=basis["omega"])
-    if gaps := sections.pop("gaps", None):
-        _check_shapes("gaps", gaps, {"counts": "d"}, spec)
-        state.missing_counts = gaps["counts"]
+    if missing := sections.pop("gaps", None):
+        _check_shapes("gaps", missing, {"counts": "d"}, spec)
+        state.missing_counts = missing["counts"]
     if rows := sections.pop("rows", None):
         state.buffer = (_rows_of(rows, spec),)
     incomplete = (_rows_of(rows, spec),) if (rows := sections.pop("incomplete", None)) else ()
