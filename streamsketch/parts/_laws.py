@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamsketch._base.config import Options
+from streamsketch._base.config.registry import is_built_in
 from streamsketch._base.errors import SketchError
 from streamsketch._base.types import Array
 from streamsketch._columns.layout import Layout, array_names
@@ -67,6 +68,8 @@ def _check_laws(kind: type[Part], rows: Rows, rtol: float) -> None:
         return summarize(kind, rows, spec, 1)
 
     def invariants(summary: Summary, spec: SketchSpec = spec) -> dict[str, Any]:
+        if not is_built_in(kind):  # Ours also hold row ids and tables.
+            checked(copy.deepcopy(summary[kind.name]), kind, width)
         return copy.deepcopy(summary[kind.name].invariants(Context(spec, 1, summary)))
 
     def expect(found: Summary, wanted: dict[str, Any], what: str, spec: SketchSpec = spec) -> None:
@@ -75,15 +78,17 @@ def _check_laws(kind: type[Part], rows: Rows, rtol: float) -> None:
                 raise AssertionError(f"{key} differs when {what}")
 
     with _law(kind, "fields"):
-        if not kind.__module__.startswith("streamsketch."):  # Ours also hold row ids and tables.
-            checked(of(rows)[kind.name], kind, width)
         whole = invariants(of(rows))
+        for key, value in whole.items():
+            # NaN agrees with NaN, so it would keep every law.
+            if np.size(value) and np.isnan(value).all():
+                raise AssertionError(f"{key} is all NaN. Pass data that suits the part")
     with _law(kind, "repeat"):
         expect(of(rows), whole, "from_block is called again")
     edges = [0, 1, n_rows // 4, n_rows // 2, n_rows]
-    blocks = [of(rows.slice(*edges[i : i + 2])) for i in range(4)]
-    before, (a, b, c, d) = list(map(invariants, blocks)), blocks
     with _law(kind, "merge"):
+        a, b, c, d = blocks = [of(rows.slice(*edges[i : i + 2])) for i in range(4)]
+        before = list(map(invariants, blocks))
         a.merge(b, spec, 1)
     with _law(kind, "decay"):
         c.decay(0.25, spec)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from streamsketch._base.config.registry import PARTS
+from streamsketch._base.config.registry import PARTS, is_built_in
 from streamsketch._base.errors import SketchError
 from streamsketch._base.types import Array
 from streamsketch.parts._block import Block, Context, MergeContext
@@ -102,7 +102,9 @@ def register(kind: Kind) -> Kind:
     A class may be registered again, as happens when a notebook's cell is run twice.
     """
     check_definition(kind)
-    if (known := PARTS.get(kind.name)) and known.__qualname__ != kind.__qualname__:
+    known = PARTS.get(kind.name, kind)
+    # Not __qualname__, which a class loses when it is pickled by value.
+    if known.__name__ != kind.__name__ or is_built_in(known) != is_built_in(kind):
         raise SketchError(
             f"The name {kind.name!r} belongs to {known.__module__}.{known.__qualname__}. "
             f"Give {kind.__name__} a name of its own."

@@ -127,7 +127,7 @@ def test_every_section_is_in_some_file():
     fields = {key.rpartition("/")[2] for name in CASES for key in unpacked(name)[1]}
     sections = {field.partition(".")[0] for field in fields}
     ours = {name for name, kind in PARTS.items() if kind.__module__.startswith("streamsketch.")}
-    assert sections == {*ours, "rows", "basis", "fills", "gaps"}
+    assert sections == {*ours, "rows", "basis", "fills", "gaps", "incomplete", "fields"}
     assert {"rows.starts", "rows.weights", "rows.others", "sample.others"} <= fields
     assert "rows.starts" not in unpacked("short-dense")[1]
     assert {path.stem for path in FOLDER.glob("*.sketch")} == set(CASES)

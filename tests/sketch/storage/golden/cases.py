@@ -9,6 +9,7 @@ import pyarrow as pa
 
 import streamsketch as ss
 from streamsketch import finalize
+from tests.parts.cases import PARTS
 
 FOLDER = Path(__file__).parent / "v1"
 N_ROWS = 180
@@ -118,6 +119,9 @@ CASES = {
     "half-life": Case(SKETCHED | {"half_life": 50}),
     "window": Case(SKETCHED, window=(150, 30)),
     "ledger": Case({}, NUMBERS[:3]),
+    "parts": Case(
+        {"parts": PARTS, "missing": "mean", "weight": "weight"}, (*NUMBERS[:3], "gappy", "weight")
+    ),
 }
 
 
@@ -143,4 +147,7 @@ def answers(holder):
         found["sample_weights"] = sample["_weight"].to_pylist()
     if options["entry_size"]:
         found["entries"] = (finalize.sparsify(sketch) @ probe) @ uniform("rows", sketch.n_rows)
+    for kind in PARTS if options["parts"] else ():
+        for name, value in vars(sketch.part(kind)).items():
+            found[f"{kind.name}.{name}"] = np.ravel(value).astype(float).tolist()
     return found
