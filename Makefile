@@ -21,6 +21,7 @@ examples: $(READY) $(REUTERS)
 	$(BIN)/python -m examples.films
 	$(BIN)/python -m examples.topics
 	$(BIN)/python -m examples.delays
+	$(BIN)/python -m examples.histograms
 
 # For example: make service ARGS="--port 8080"
 service: $(READY)
