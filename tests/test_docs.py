@@ -234,6 +234,8 @@ def call_form(name, value):
         return name
     given = inspect.signature(value).parameters.values()
     bare = [each.replace(annotation=each.empty) for each in given if each.name != "self"]
+    if inspect.isclass(value) and not bare:  # Sphinx shows such a class without brackets.
+        return name
     return name + str(inspect.Signature(bare))
 
 
