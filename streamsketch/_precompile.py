@@ -21,7 +21,7 @@ def precompile(
     """Compile the kernels for columns of these types now, so that no later call waits for them.
 
     Call it in an image's build, or as a service starts. It covers exact, sketched and adaptive
-    sketches of arrays, Arrow columns, single rows and sparse rows, with gaps or without.
+    sketches of arrays, Arrow columns, single rows and sparse rows, with or without missing values.
 
     Parameters
     ----------
@@ -46,10 +46,10 @@ def precompile(
 
 
 def _exercise(rows: Any, options: dict[str, Any]) -> None:
-    gaps = np.arange(len(rows)) == 0
+    nulls = np.arange(len(rows)) == 0
     names = [f"x{index}" for index in range(rows.shape[1])]
     columns = [np.ascontiguousarray(column) for column in rows.T]
-    tables = [pa.table([pa.array(c, mask=mask) for c in columns], names) for mask in (None, gaps)]
+    tables = [pa.table([pa.array(c, mask=mask) for c in columns], names) for mask in (None, nulls)]
     for data in (rows, rows[:100], *tables):
         sketch = Sketch(2, **options).update(data).update(rows[0]).update(rows[1])
         finalize.pca(sketch).transform(data[:2])

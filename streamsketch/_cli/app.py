@@ -73,7 +73,11 @@ def _root(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Read data once into a small sketch, then ask it for PCA, QB, CX or a regression."""
+    """Read data once into a small sketch, then compute PCA, regressions and more from it.
+
+    QB approximates the data by the product of two thin matrices, Q and B.
+    CX approximates it by a few of its own columns, C, times a matrix of weights, X.
+    """
 
 
 _FILES, _QUESTIONS = "Sketch files", "Questions, of data or of saved sketches"

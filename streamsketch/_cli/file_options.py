@@ -10,12 +10,12 @@ from streamsketch._cli.options import split_names
 
 # One line for each keyword of `streamsketch.csv`.
 CSV_OPTIONS = {
-    "delimiter": Flag(str, "CHAR", "What parts the fields; 'tab' for a tab."),
+    "delimiter": Flag(str, "CHAR", "The character between fields; 'tab' for a tab."),
     "decimal": Flag(str, "MARK", "The decimal mark: '.' or ','."),
     "header": Flag(bool, None, "Whether the table starts with names."),
     "encoding": Flag(str, "NAME", "Such as cp1251."),
     "skip_rows": Flag(int, "N", "Lines above the table."),
-    "na_values": Flag(list[str], "A,B", "Further spellings of a gap."),
+    "na_values": Flag(list[str], "A,B", "Further spellings of a missing value."),
     "text_columns": Flag(list[str], "A,B", "Columns to keep as text."),
 }
 

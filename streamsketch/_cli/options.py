@@ -63,7 +63,7 @@ SKETCH_OPTIONS = {
 }
 _RUN_OPTIONS = {
     "passes": Flag(int, "N", "Reads of the data. Each after the first is a power iteration."),
-    "workers": Flag(int, "N", "Threads. Default: one a CPU."),
+    "workers": Flag(int, "N", "Threads. Default: one per CPU."),
     "progress": Flag(bool, None, "Draw a progress bar. Default: on a terminal."),
 }
 

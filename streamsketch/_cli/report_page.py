@@ -63,12 +63,12 @@ def _section(heading: str, parts: Callable[[], Iterator[str]]) -> str:
 
 def _left_out(sketch: Sketch, warnings: list[str]) -> Iterator[str]:
     stats, rule = finalize.stats(sketch), sketch.info()["options"]["missing"]
-    gaps = stats["missing"].to_numpy()
-    worst = [sketch.columns[i] for i in np.argsort(-gaps, kind="stable")[: np.count_nonzero(gaps)]]
+    missing = stats["missing"].to_numpy()
+    worst = [sketch.columns[i] for i in np.argsort(-missing, kind="stable") if missing[i]]
     fate = "Their rows were dropped" if rule == "drop" else f"They were filled with the {rule}"
     notes = [
         f"Dropped rows: {sketch.n_dropped:,}." * bool(sketch.n_dropped),
-        f"Missing values: {gaps.sum():,}, in {listing(worst, 20)}. {fate}." * bool(worst),
+        f"Missing values: {missing.sum():,}, in {listing(worst, 20)}. {fate}." * bool(worst),
         f"Rows skipped as already held: {sketch.n_replayed:,}." * bool(sketch.n_replayed),
         f"Ignored for their type: {listing(sketch.ignored_columns, 100)}."
         * bool(sketch.ignored_columns),

@@ -30,11 +30,13 @@ def top_rows(result: Leverage, layout: Layout, paths: list[str], count: int) -> 
         batch, file, first_row = located
         assert isinstance(batch, pa.RecordBatch)
         scores = result.score(located)
-        others = [(n, batch.column(i)) for i, n in enumerate(batch.schema.names) if n not in scored]
+        passthrough = [
+            (n, batch.column(i)) for i, n in enumerate(batch.schema.names) if n not in scored
+        ]
         higher = np.flatnonzero(scores > (heap[0][0] if len(heap) == count else -np.inf))
         for row in higher[np.argsort(-scores[higher], kind="stable")[:count]].tolist():
             score = float(scores[row])
-            values = {name: _plain(column[row]) for name, column in others}
+            values = {name: _plain(column[row]) for name, column in passthrough}
             record = {"file": file, "row": first_row + row, "score": score, "columns": values}
             add = heapq.heappush if len(heap) < count else heapq.heappushpop
             add(heap, (score, -(seen + row), record))

@@ -73,6 +73,6 @@ def _report(unseen: list[object], row: str, place: Place, rule: MissingRule) -> 
     if rule.missing == "error":
         raise DataError(f"{what}, first in {row}. Declare every level in categories.")
     warn(
-        f"{what}. Such values count as gaps, under missing={rule.missing!r}. To use them, declare "
-        "them in categories, or use hashed."
+        f"{what}. Such values count as missing, under missing={rule.missing!r}. To use them, "
+        "declare them in categories, or use hashed."
     )

@@ -72,12 +72,13 @@ class Drift:
         if not self.matters or (self._last is not None and schema.equals(self._last)):
             return
         self._last = schema
-        others = [field for field in schema if field.name not in self._known]
+        unknown = [field for field in schema if field.name not in self._known]
         blank = pa.RecordBatch.from_arrays(
-            [pa.nulls(0, field.type) for field in others], schema=pa.schema(others, schema.metadata)
+            [pa.nulls(0, field.type) for field in unknown],
+            schema=pa.schema(unknown, schema.metadata),
         )
         offered = set(input_names(blank)[1])
-        positions = [at for at, field in enumerate(others) if field.name in offered]
+        positions = [at for at, field in enumerate(unknown) if field.name in offered]
         blank = unnested(blank.select(positions), self._layout.encodings)
         for name, kind in zip(blank.schema.names, blank.schema.types, strict=True):
             if name in self._known or not self._excluded.isdisjoint([name, *parents(name)]):

@@ -43,7 +43,7 @@ class Encoding:
         raise NotImplementedError
 
     def read(self, column: pa.Array, place: Place, rule: MissingRule) -> Block:
-        """The numbers, with NaN for gaps. `column` may have Arrow's null type."""
+        """The numbers, with NaN for missing values. `column` may have Arrow's null type."""
         raise NotImplementedError
 
     def to_json(self) -> dict[str, Any]:

@@ -36,7 +36,7 @@ def from_long(
     columns: Iterable[str | int] | int | None = None,
     sort: bool = False,
 ) -> "LongRows":
-    """Sparse rows from a table with one entry a line, for `ingest`, `update` or `transform`.
+    """Sparse rows from a table with one entry per row, for `ingest`, `update` or `transform`.
 
     The result has `columns`, their names, and `row_ids`, an Arrow array in the order of the rows.
 
@@ -124,8 +124,12 @@ class LongRows(Batched):
             resolve("from_long", keys, names, names, where)
             found = [(batch.column(names.index(key)), Place(key, where)) for key in keys]
             arrays = [plain_labels(*each) for each in found[:2]]
-            if gaps := [key for key, ids in zip(keys, arrays, strict=False) if ids.null_count]:
-                raise DataError(f"{Place(gaps[0], where)} has nulls. Leave out those entries.")
+            if with_nulls := [
+                key for key, ids in zip(keys, arrays, strict=False) if ids.null_count
+            ]:
+                raise DataError(
+                    f"{Place(with_nulls[0], where)} has nulls. Leave out those entries."
+                )
             table = pa.table(arrays + [pa.array(numbers_in(*each)) for each in found[2:]], keys)
             for start in range(0, len(table), _BATCH_ENTRIES):
                 yield table.slice(start, _BATCH_ENTRIES)

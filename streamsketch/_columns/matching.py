@@ -179,6 +179,6 @@ def _read_matrix(batch: Matrix, positions: Any) -> Block:
     if positions is None:
         return values
     if positions.min() == _ABSENT:
-        gaps = np.full((len(batch), 1), np.nan, np.float32, order="F")
-        values = beside([values, Dense.of(gaps, has_missing=True)])
+        absent = np.full((len(batch), 1), np.nan, np.float32, order="F")
+        values = beside([values, Dense.of(absent, has_missing=True)])
     return values.columns(positions % values.shape[1])

@@ -18,7 +18,7 @@ LARGEST = 1e140
 
 
 def flagged_rows(block: Block, limit: float = LARGEST, workers: int = 1) -> Array:
-    """Positions of the rows that hold a gap, or a number beyond `limit` in size."""
+    """Positions of the rows that hold a missing value, or a number beyond `limit` in size."""
     if isinstance(block, Sparse):
         at = np.flatnonzero(~(np.abs(block.csr.data) <= limit))
         return np.unique(np.searchsorted(block.csr.indptr, at, "right") - 1)
@@ -37,7 +37,7 @@ def flagged_rows(block: Block, limit: float = LARGEST, workers: int = 1) -> Arra
 
 
 class Suspects(NamedTuple):
-    """A copy of a block, and its entries that are gaps or beyond `LARGEST`, in order of rows."""
+    """A copy of a block, and its entries that are missing or beyond `LARGEST`, in order of rows."""
 
     # An array, or SciPy's sparse rows.
     matrix: Any
@@ -59,9 +59,9 @@ class Suspects(NamedTuple):
         def flag(start: int, piece: Array) -> None:
             found.append(start + flagged_rows(Dense.of(piece)))
 
-        may_have_gaps = block.dtype.kind == "f"
+        may_have_missing = block.dtype.kind == "f"
         array = block.to_array(
-            dtype or work_dtype(block.dtype), workers, flag if may_have_gaps else None
+            dtype or work_dtype(block.dtype), workers, flag if may_have_missing else None
         )
         rows = columns = found[0]
         if len(flagged := np.sort(np.concatenate(found))):
@@ -80,9 +80,9 @@ class Suspects(NamedTuple):
 def cleaned(
     rows: Rows, rule: str, names: Sequence[str], where: str, first_row: int, workers: int = 1
 ) -> tuple[Rows, Array | None]:
-    """An owned copy of `rows` with the rule applied, and each column's gaps if there were any.
+    """An owned copy of `rows` with the rule applied, and each column's missing count, if any.
 
-    Under "mean" the gaps stay, as NaN. A row whose weight is NaN is dropped under any rule.
+    Under "mean" the missing values stay, as NaN. A row whose weight is NaN is dropped under any rule.
     """
     found = Suspects.of(rows.values, None, workers)
     values = found.numbers[found.at]
@@ -95,16 +95,16 @@ def cleaned(
     if len(huge := np.flatnonzero(np.isfinite(values))):
         raise DataError(
             f"{first(huge[0])} Squares of numbers beyond {LARGEST:g} overflow: rescale the column, "
-            "or write null where the number stands for a gap."
+            "or write null where the number stands for a missing value."
         )
     if rule == "error" and len(values):
         raise DataError(f'{first(0)} Fill it in, or pass missing="drop" or missing="zero".')
-    gaps = found.counts() if len(values) else None
+    counts = found.counts() if len(values) else None
     block = found.filled(np.nan if rule == "mean" else 0.0)
     kept = np.ones(len(rows), bool) if rows.weights is None else ~np.isnan(rows.weights)
     if rule == "drop":
         kept[found.rows] = False
     if kept.all():
-        return rows.holding(block), gaps
+        return rows.holding(block), counts
     positions = np.flatnonzero(kept)
-    return rows.where(positions, as_block(found.matrix[positions])), gaps
+    return rows.where(positions, as_block(found.matrix[positions])), counts

@@ -108,14 +108,14 @@ class RowReader:
     def _filled(self, block: Block, where: str, first_row: int) -> tuple[Any, Array]:
         found = Suspects.of(block, np.float64)
         values = found.numbers[found.at]
-        gaps = np.flatnonzero(~np.isfinite(values))
-        if self._missing == "error" and len(gaps):
-            place = Place(self._names[found.columns[gaps[0]]], where, first_row)
+        missing = np.flatnonzero(~np.isfinite(values))
+        if self._missing == "error" and len(missing):
+            place = Place(self._names[found.columns[missing[0]]], where, first_row)
             raise DataError(
-                f"{place} is null, NaN or infinite in {place.row(found.rows[gaps[0]])}, and the "
+                f"{place} is null, NaN or infinite in {place.row(found.rows[missing[0]])}, and the "
                 'sketch has missing="error". Fill it in.'
             )
-        values[gaps] = self._fills[found.columns[gaps]]
+        values[missing] = self._fills[found.columns[missing]]
         block = found.filled(values)
-        dropped = np.unique(found.rows[gaps if self._missing == "drop" else gaps[:0]])
+        dropped = np.unique(found.rows[missing if self._missing == "drop" else missing[:0]])
         return Implicit(block) if isinstance(block, Sparse) else found.matrix, dropped

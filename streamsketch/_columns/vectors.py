@@ -24,7 +24,7 @@ from streamsketch._columns.encodings import Encoding, MissingRule, Place
 from streamsketch._linalg.dense import Dense, work_dtype
 from streamsketch._linalg.sparse import Block
 
-_MOST_DENSE_GAPS = 4096
+_MOST_DENSE_NULLS = 4096
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Vector(Encoding):
 
     def read(self, column: pa.Array, place: Place, rule: MissingRule) -> Block:
         kind = column.type
-        if types.is_null(kind) and self.length > _MOST_DENSE_GAPS:
+        if types.is_null(kind) and self.length > _MOST_DENSE_NULLS:
             column = pa.nulls(len(column), pa.map_(pa.int64(), pa.float64()))
         if _has_keys(column.type):
             return self._read_sparse(column, place, rule)

@@ -41,13 +41,13 @@ class WeightReader:
                 f"{where or 'The data'} has no column {self._name!r}, which holds the weights. "
                 "Add it, with ones if these rows count alike."
             )
-        gaps = ~np.isfinite(weights)
-        bad = (weights < 0) | np.where(gaps, self._missing == "error", weights > _HEAVIEST)
+        missing = ~np.isfinite(weights)
+        bad = (weights < 0) | np.where(missing, self._missing == "error", weights > _HEAVIEST)
         if bad.any():
             place, row = Place(self._name or "weight", where, first_row), int(np.argmax(bad))
             raise DataError(
                 f"{place} is {weights[row]:g} in {place.row(row)}, but a weight must be from 0 to "
                 f"{_HEAVIEST:g}. Correct or rescale it, or leave the row out."
             )
-        weights[gaps] = 0.0 if self._missing == "zero" else np.nan
+        weights[missing] = 0.0 if self._missing == "zero" else np.nan
         return weights

@@ -14,7 +14,7 @@ _PROBES = 8
 _SPARE_DIRECTIONS = 6
 _MOST_STEPS = 12
 # A step that would remove less than this share of the squared error is not taken.
-_SETTLED = 2e-5
+_CONVERGED = 2e-5
 # A Gram matrix keeps nine digits of the squared singular values above this share of the largest.
 _GRAM_RANGE = 1e-7
 
@@ -132,7 +132,7 @@ def _with_embedding(K: Array, F: Array, residual: float, rank: int) -> tuple[Arr
         # Gains fall geometrically, so two of them tell the next.
         following = gain * (gain / before) if step > 1 else gain / 10
         room = width - basis.shape[1]
-        if following <= _SETTLED * residual or not room or step == _MOST_STEPS:
+        if following <= _CONVERGED * residual or not room or step == _MOST_STEPS:
             break
         # K's rows lie in the basis, so only FᵀF can lead out of it.
         fresh = beyond(basis, back(tall_product(images, rotation, F.dtype, workers))[:, :room])

@@ -120,7 +120,7 @@ def _add_product(entries: Array, inputs: Array, term: Term, workers: int) -> Non
     step = max(64, _CHUNK // X.shape[1])
 
     def run(first: int, last: int) -> None:
-        # A gap in the data is for the caller to find in the result.
+        # A missing value in the data is for the caller to find in the result.
         with np.errstate(invalid="ignore", over="ignore"):
             for start in range(first, last, step):
                 outputs = slice(start, min(start + step, last))

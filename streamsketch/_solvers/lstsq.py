@@ -35,11 +35,11 @@ class LeastSquares(Result):
     ----------
     x : (d,) array, or (d, k) for k right-hand sides
     residual_norm : float, or (k,) array
-        ‖Ax − b‖, measured on all rows. It leaves out a ridge's penalty.
+        ‖Ax − b‖, measured on all rows. It does not include the ridge penalty.
     iterations : int
         Steps of conjugate gradients. Each reads A once.
     rank : int
-        The numerical rank of A. A ridge above rounding makes it min(n, d).
+        The numerical rank of A. It is min(n, d) if `ridge` is larger than rounding error.
     """
 
     x: Array
@@ -51,8 +51,9 @@ class LeastSquares(Result):
 def lstsq(
     A: Any, b: Any, *, ridge: float = 0.0, tol: float | None = None, seed: int = 0
 ) -> LeastSquares:
-    """Minimise ‖Ax − b‖² + ridge·‖x‖², as accurately as LAPACK. Of several minima, the shortest.
+    """Minimise ‖Ax − b‖² + ridge·‖x‖², as accurately as LAPACK.
 
+    If several x reach the minimum, the one of least norm is returned.
     A is read a few dozen times, in place, and all arithmetic is in float64.
 
     Parameters
@@ -63,7 +64,8 @@ def lstsq(
     ridge : float
         The penalty on ‖x‖², as scikit-learn's `alpha`.
     tol : float, optional
-        Stop once Ax is within about tol·‖b‖ of the best fit. By default, go on to rounding.
+        Stop once Ax is within about tol·‖b‖ of the best fit. By default, iterate until only
+        rounding error is left.
     seed : int
         Chooses the sketch. It changes the answer only by rounding, or within `tol`.
 

@@ -83,8 +83,8 @@ def _measured(name: str, matrix: Any, axis: int) -> tuple[Any, Array, int]:
             squares = matrix.multiply(matrix).sum(axis=axis)
         if 1e-100 < squares.sum() < 1e100 or not min(matrix.shape):
             return matrix, squares, 0
-    if gap := first_missing(matrix):
-        raise DataError(f"{name}[{gap[0]}, {gap[1]}] is NaN or infinite. Fill it in.")
+    if missing := first_missing(matrix):
+        raise DataError(f"{name}[{missing[0]}, {missing[1]}] is NaN or infinite. Fill it in.")
     if not (largest := abs(matrix).max()):
         return matrix, squares, 0
     exponent = max(int(np.frexp(largest)[1]), -1022)

@@ -31,8 +31,8 @@ def first_missing(matrix: Any) -> tuple[int, int] | None:
     """The row and column of an entry that is NaN or infinite, if there is one."""
     if is_sparse(matrix):
         entries = matrix.tocoo()
-        gaps = ~np.isfinite(entries.data)
-        rows, columns = entries.row[gaps], entries.col[gaps]
+        missing = ~np.isfinite(entries.data)
+        rows, columns = entries.row[missing], entries.col[missing]
     else:
         rows, columns = np.nonzero(~np.isfinite(matrix))
     return (int(rows[0]), int(columns[0])) if len(rows) else None

@@ -34,7 +34,7 @@ def project(data: Any, size: int, *, operator: str = "sparse_sign", seed: int = 
     ----------
     data
         n rows: anything that `Sketch.update` takes, or a SciPy sparse matrix. Columns that hold
-        no numbers are left out, and a gap is an error.
+        no numbers are left out, and a missing value is an error.
     size
         Columns of the n × `size` float64 result.
     operator
@@ -92,9 +92,10 @@ def _of_batches(
 
 
 def _not_finite(rows: Any, names: Sequence[str], first_row: int) -> DataError:
-    if (gap := first_missing(rows)) is None:
+    if (missing := first_missing(rows)) is None:
         return DataError("The data holds numbers so large that their sums overflow. Rescale it.")
+    row, column = missing
     return DataError(
-        f"Column {names[gap[1]]!r} is null, NaN or infinite in row {first_row + gap[0]:,}. "
+        f"Column {names[column]!r} is null, NaN or infinite in row {first_row + row:,}. "
         "Fill it in, or leave the row out."
     )

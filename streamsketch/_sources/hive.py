@@ -64,7 +64,7 @@ class PartitionedFile(File):
         return schema
 
     def splits(self) -> list[InputSplit]:
-        return [dataclasses.replace(p, file=self, place=p) for p in self._file.splits()]
+        return [dataclasses.replace(each, file=self, place=each) for each in self._file.splits()]
 
     def useful_threads(self, split: InputSplit, columns: Columns) -> int:
         return self._file.useful_threads(split.place, columns)

@@ -73,7 +73,7 @@ class _Lane:
         batch = next(self.batches, None)
         if batch is None:
             return None, True
-        # Seeing the end now frees the decoder, and lets the next piece start a batch earlier.
+        # Seeing the end now frees the decoder, and lets the next split start a batch earlier.
         if self.offset + len(batch) - self.split.offset == self.split.n_rows:
             collections.deque(self.batches, maxlen=0)
             return batch, True

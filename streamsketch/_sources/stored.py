@@ -31,7 +31,7 @@ class StoredFile(File):
 
     def _check_unchanged(self, stream: pa.NativeFile) -> None:
         store = self.entry.store
-        # Elsewhere the time would cost a request for each piece.
+        # Elsewhere the time would cost a request for each split.
         now = store.entry(self.entry.path) if isinstance(store, Disk) else self.entry
         if now is None or now.stamp != self.stamp or stream.size() != self.stamp[0]:
             raise DataError(

@@ -40,7 +40,8 @@ class CX(Tabular):
     mean : (d,) array, or None unless centred
     relative_error : float
         ‖A − CX‖_F / ‖A‖_F for this X, of the centred A if centred. An estimate unless `exact`.
-        An adaptive sketch takes what it has cut from the columns to be uncorrelated.
+        An adaptive sketch records only the norm of each column's residual, so its estimate
+        assumes that those residuals are uncorrelated.
     exact : bool
     """
 
@@ -53,11 +54,11 @@ class CX(Tabular):
     _reader: RowReader
 
     def to_arrow(self) -> pa.Table:
-        """A row a chosen column: its name, its `index`, and its row of X as `weights`."""
+        """A table with one row per chosen column: its name, its `index`, and its row of X as `weights`."""
         return pa.table({"column": self.columns, "index": self.indices, "weights": vectors(self.X)})
 
     def transform(self, data: Any) -> Array:
-        """C for the rows of `data`, shape (n, count): the chosen columns, less any mean."""
+        """C for the rows of `data`, shape (n, count): the chosen columns, minus their means if centred."""
         shift = 0.0 if self.mean is None else self.mean[self.indices]
         return self._reader.apply(data, lambda rows: np.asarray(rows - shift), len(self.indices))
 
@@ -77,7 +78,7 @@ def cx(
     Parameters
     ----------
     count : int
-        From 1 to d. Past the rank of the data, further columns come in their own order.
+        From 1 to d. Once the rank of the data is reached, the rest are taken in input order.
     rank : int, optional
         The k of "leverage"; by default the sketch's. The other methods aim at all of A.
     method : "greedy", "leverage" or "norm"

@@ -26,14 +26,14 @@ _LEAST_SAVING = 3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Leverage(Tabular):
-    """Leverage scores of the uncentred data. Those of its rows add up to `rank`.
+    """Leverage scores of the uncentred data. The scores of the sketched rows add up to `rank`.
 
     Attributes
     ----------
     column_scores : (d,) array
         The squared norm of each column's entries in the top `rank` right singular vectors.
     rank : int
-        The dimensions scored: fewer than were asked for where the data has fewer.
+        The number of dimensions scored: the rank asked for, or the data's rank if that is lower.
     score_error : float
         The estimated relative error of a typical row's score; 0 if `exact`. Among a million
         rows, the worst is off by about five times this, and by more for rank-k scores near zero.
@@ -51,7 +51,7 @@ class Leverage(Tabular):
     _reader: RowReader
 
     def to_arrow(self) -> pa.Table:
-        """A row a column: its name and its `score`."""
+        """A table with one row per column: its name and its `score`."""
         return pa.table({"column": self._columns, "score": self.column_scores})
 
     def score(self, data: Any) -> Array:

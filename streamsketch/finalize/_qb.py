@@ -29,13 +29,14 @@ class QB(Tabular):
     rank
         k: the rank asked for, or the numerical rank of A if that is lower.
     B
-        k × d, with orthogonal rows of falling length.
+        k × d, with orthogonal rows in order of decreasing norm.
     Q, rows
         With `keep_q`: the n × k factor, and a table of each row's `_source` and `_offset`.
         Otherwise None.
     error, relative_error
-        ‖A − QB‖_F, and that over ‖A‖_F. They are measured, not estimated. Under `adaptive` they
-        are upper bounds for the Q of `transform`, which is the least-squares A·B⁺.
+        ‖A − QB‖_F, and that divided by ‖A‖_F. They are computed from the exact norm of A, except
+        that an error too small to tell from rounding is estimated. Under `adaptive` they are
+        upper bounds for the Q of `transform`, which is the least-squares A·B⁺.
     spectral_bound
         An upper bound on ‖A − QB‖₂. With an embedding it fails at most once in a hundred seeds.
     exact
@@ -63,7 +64,7 @@ class QB(Tabular):
         return self._reader.apply(data, self._q_rows, self.rank, weight_power=0.5)
 
     def certify(self, data: Any, probes: int = 10, *, seed: int | None = None) -> float:
-        """An upper bound on ‖A − QB‖₂ from one read of `data`, which trusts nothing in the sketch.
+        """An upper bound on ‖A − QB‖₂ from one read of `data`, without the sketch's estimates.
 
         It fails with probability at most 10^−probes. The probes are fresh unless `seed` is given.
         """
@@ -80,7 +81,7 @@ class QB(Tabular):
         return float(10 * np.sqrt(2 / np.pi * squares.max()))
 
     def to_arrow(self) -> pa.Table:
-        """A row for each row of B: its number from 1, its `norm`, and the `vector` itself."""
+        """A table with one row per row of B: its number from 1, its `norm` and its `vector`."""
         numbers, norms = np.arange(1, self.rank + 1), np.linalg.norm(self.B, axis=1)
         return pa.table({"component": numbers, "norm": norms, "vector": vectors(self.B)})
 
@@ -91,7 +92,7 @@ class QB(Tabular):
 def qb(
     sketch: Sketch, rank: int | None = None, *, tol: float | None = None, center: bool = False
 ) -> QB:
-    """Factor A ≈ Q·B at the given `rank`, or at the least whose relative error is within `tol`.
+    """Factor A ≈ Q·B at the given `rank`, or at the lowest with relative error within `tol`.
 
     Examples
     --------
@@ -170,7 +171,7 @@ def _least_rank(sizes: Array, beyond: float, total: float, tol: Any) -> int:
 
 def _kept_q(proxy: Proxy, from_y: Array, intercept: Array) -> tuple[Array, pa.Table]:
     if proxy.buffered is not None:
-        shift, weights, addresses = (
+        shift, weights, row_ids = (
             proxy.moments.shift,
             proxy.buffered.all_weights(),
             proxy.buffered.row_ids,
@@ -179,11 +180,11 @@ def _kept_q(proxy: Proxy, from_y: Array, intercept: Array) -> tuple[Array, pa.Ta
         Y -= proxy.moments.offset
     else:
         kept = proxy.part(KeptRange)
-        Y, weights, addresses = kept.whole()
+        Y, weights, row_ids = kept.whole()
         Y -= proxy.spec.times_omega(proxy.moments.mean_from(kept.shift))
     Q = (Y @ from_y + intercept) * np.sqrt(weights)[:, None]
     # Dividing by small singular values magnifies rounding. QR takes it out of the later columns.
     if np.abs(Q.T @ Q - np.eye(Q.shape[1])).max() > 1e-13:
         Q, R = scipy.linalg.qr(Q, mode="economic", overwrite_a=True)
         Q *= np.where(np.diag(R) < 0, -1.0, 1.0)
-    return Q, addresses.to_arrow()
+    return Q, row_ids.to_arrow()

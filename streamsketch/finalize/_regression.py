@@ -42,12 +42,12 @@ class Regression(Tabular):
     r2 : float
         About the mean, or about zero without an intercept. NaN where there is nothing to explain.
     residual_norm : float
-        Of these coefficients on all rows. An estimate unless `exact`.
+        The norm of this fit's residual on all rows. An estimate unless `exact`.
     residual_excess : float
         The estimated share by which `residual_norm` exceeds the exact solution's. 0 if `exact`.
     n_rows : int
     rank : int
-        Of the features, not counting the intercept. Below p where they are collinear.
+        The rank of the features, not counting the intercept. It is below p if they are collinear.
     ridge : float
     exact : bool
     """
@@ -84,7 +84,7 @@ class Regression(Tabular):
         return self._reader.apply(data, lambda rows: rows @ self.coef.T + self.intercept, width)
 
     def to_arrow(self) -> pa.Table:
-        """A row for each target and term, the intercept first: `coef`, `stderr` and `pvalue`."""
+        """A table of `coef`, `stderr` and `pvalue`, one row per target and term, intercept first."""
         targets = self._targets
         terms = ("(Intercept)", *self.features)[not self._has_intercept :]
         pairs = {
@@ -118,14 +118,14 @@ def regression(
 ) -> Regression:
     """Fit `target` ≈ `features` @ coef + intercept by least squares.
 
-    An exact sketch gives what QR on all the rows gives. Otherwise the squared residual is about
-    m/(m − p) times the least at worst, for p features and an `embedding_size` of m ≥ 1.5p.
+    An exact sketch gives what QR on all the rows gives. Otherwise the squared residual is at
+    worst about m/(m − p) times the exact fit's, for p features and an `embedding_size` m ≥ 1.5p.
     Collinear features get a warning and the solution of least norm.
 
     Parameters
     ----------
     target : name or position, or a list of them
-        A list, or a vector column, gives `coef` a row a target.
+        A list, or a vector column, gives `coef` one row per target.
     features : names or positions, optional
         By default, every other column. A categorical feature drops its first level, which the
         intercept stands for. Without an intercept the first such feature keeps all its levels.
@@ -155,7 +155,7 @@ def regression(
     solve = solve_on_sketch if method == "sketch" else solve_on_sample
     fit = solve(proxy, used, targets, intercept, ridge)
     errors = fit.errors
-    _warn_of_gaps(proxy, targets + offered)
+    _warn_of_dropped_rows(proxy, targets + offered)
     _warn_of_rank(fit, [proxy.columns[index] for index in used], proxy.n_rows)
 
     mean = proxy.moments.mean if intercept else np.zeros(proxy.width)
@@ -235,7 +235,7 @@ def _without_baselines(proxy: Proxy, used: list[int], intercept: bool) -> list[i
     return [index for index in used if index not in baselines]
 
 
-def _warn_of_gaps(proxy: Proxy, used: list[int]) -> None:
+def _warn_of_dropped_rows(proxy: Proxy, used: list[int]) -> None:
     counts = np.array(proxy.missing_counts)
     counts[used] = 0
     for name, encoding in proxy.layout.encodings.items():
@@ -245,8 +245,8 @@ def _warn_of_gaps(proxy: Proxy, used: list[int]) -> None:
     if proxy.n_dropped and counts.any():
         names = [proxy.columns[index] for index in np.flatnonzero(counts)]
         warn(
-            f"Up to {min(proxy.n_dropped, int(counts.sum())):,} rows were dropped for gaps in "
-            f"{listing(names)}, which this regression does not use. To keep those rows, sketch "
+            f"Up to {min(proxy.n_dropped, int(counts.sum())):,} rows were dropped for missing values "
+            f"in {listing(names)}, which this regression does not use. To keep those rows, sketch "
             "only the target and the features, with columns=[...]."
         )
 

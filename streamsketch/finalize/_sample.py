@@ -37,8 +37,8 @@ def sample(sketch: Sketch) -> pa.Table:
     pyarrow.Table
         The input columns that the sketch does not use, such as ids and names; its own columns, as
         float64; and `_weight`, `_source` and `_offset`. A sum over these rows, each times its
-        `_weight`, is an unbiased estimate of that sum over all rows, but for rows of zeros, which
-        a sample by norm never keeps. A name that is taken gets a trailing underscore.
+        `_weight`, is an unbiased estimate of that sum over all rows, except rows of zeros, which
+        a sample by norm never keeps. A name already in use gets a trailing underscore.
 
     Examples
     --------
@@ -51,11 +51,11 @@ def sample(sketch: Sketch) -> pa.Table:
     proxy = Proxy.of(sketch)
     kept = _in_order(proxy, "finalize.sample")
     added = kept.addresses.to_arrow().add_column(0, "_weight", [kept.weights / kept.probabilities])
-    others = pa.table({}) if kept.others is None else kept.others
+    passthrough = pa.table({}) if kept.others is None else kept.others
     own = distinct(proxy.columns, added.column_names) + added.column_names
     return pa.table(
-        [*others.columns, *np.ascontiguousarray(kept.values.T), *added.columns],
-        distinct(others.column_names, own) + own,
+        [*passthrough.columns, *np.ascontiguousarray(kept.values.T), *added.columns],
+        distinct(passthrough.column_names, own) + own,
     )
 
 

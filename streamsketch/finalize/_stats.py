@@ -14,8 +14,8 @@ def stats(sketch: Sketch) -> pa.Table:
     -------
     pyarrow.Table with d rows
         `column`, `count`, `missing`, `mean`, `std`, `min`, `max` and `norm`. `missing` counts the
-        gaps seen, in dropped rows too; the rest describe the rows held, after the `missing` rule.
-        `std` divides by n − 1, and is null for a single row.
+        missing values seen, in dropped rows too. The rest describe the rows held, after the
+        `missing` rule. `std` divides by n − 1, and is null for a single row.
 
     Examples
     --------

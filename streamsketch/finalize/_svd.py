@@ -22,7 +22,7 @@ class SVD(Tabular):
     Attributes
     ----------
     columns
-        The d names.
+        The names of the d columns.
     components
         Vᵀ: k × d, with orthonormal rows, each with its largest entry positive.
     singular_values, singular_value_errors
@@ -48,14 +48,18 @@ class SVD(Tabular):
         return self._reader.apply(data, self._scores, self.rank)
 
     def inverse_transform(self, scores: Any) -> Array:
-        """The n × d rows that these scores stand for."""
+        """Reconstruct the n × d rows from their scores."""
         scores = np.asarray(scores, np.float64)
         if scores.ndim not in (1, 2) or scores.shape[-1] != self.rank:
             raise DataError(f"Scores need {self.rank} columns, but have shape {scores.shape}.")
         return self._rows(scores)
 
     def to_arrow(self) -> pa.Table:
-        """A row a component: its number from 1, its figures, and its `vector` over `columns`."""
+        """A table with one row per component.
+
+        It has the component's number, counted from 1, its `singular_value` and `error`, the
+        explained variance if this is a PCA, and its `vector`, with an entry for each of `columns`.
+        """
         numbers = {"component": np.arange(1, self.rank + 1)}
         return pa.table(numbers | self._figures() | {"vector": vectors(self.components)})
 
@@ -148,7 +152,7 @@ def pca(
         raise SketchError("PCA needs at least two rows. Add more, or use svd.")
     if scale and proxy.knows_only_norms:
         raise SketchError(
-            "scale=True needs the small columns, which an adaptive sketch has let go. "
+            "scale=True needs the columns of small variance, which an adaptive sketch discards. "
             "Sketch again with adaptive=False, or scale the data first."
         )
     scales = np.sqrt(moments.squares / moments.divisor) if scale else np.ones(proxy.width)

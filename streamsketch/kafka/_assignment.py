@@ -13,17 +13,17 @@ _SURVEY_SECONDS = 30.0
 
 
 class Assignment:
-    """`submit` queues chunks for folding, and `settle` waits for them and writes a checkpoint."""
+    """`submit` queues chunks for folding, and `flush` waits for them and writes a checkpoint."""
 
     def __init__(
         self,
         broker: Broker,
         partitions: Partitions,
         submit: Callable[[list[Chunk]], None],
-        settle: Callable[[], None],
+        flush: Callable[[], None],
     ) -> None:
         self._broker, self._partitions = broker, partitions
-        self._submit, self._settle = submit, settle
+        self._submit, self._flush = submit, flush
         # The watermarks at the start, which are also where `stop_at_end` stops.
         self._marks: dict[Key, tuple[int, int]] = {}
         self._surveyed = time.monotonic()
@@ -70,10 +70,10 @@ class Assignment:
         else:
             self._broker.client.incremental_assign(starts)
         self._has_begun = True
-        self._settle()
+        self._flush()
 
     def _remove(self, keys: list[Key]) -> None:
-        self._settle()
+        self._flush()
         self._partitions.give_up(keys)
         self._has_begun = not self._broker.is_eager
 

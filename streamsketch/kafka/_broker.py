@@ -26,7 +26,7 @@ _SECRET_NAME = re.compile(r"password|secret|passphrase|token|key\.pem|ssl_key|ja
 _TOPIC_NAME = re.compile(r"[a-zA-Z0-9._-]{1,249}")
 _NO_TOPIC_ID = "A" * 22
 # Before librdkafka 2.13.2, the end of a partition counts as a message read. A partition that is
-# kept through a rebalance then resumes one message late, which looks like any harmless gap.
+# kept through a rebalance then resumes one message late, which looks like any harmless jump.
 _FIRST_SAFE_CLIENT = [2, 13, 2]
 
 

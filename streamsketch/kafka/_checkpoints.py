@@ -114,7 +114,7 @@ class Checkpoints:
         return self.spec
 
     def agree_on(self, spec: SketchSpec) -> None:
-        """Take up `design`, unless another consumer has been quicker with its own."""
+        """Take up `spec`, unless another consumer has been quicker with its own."""
         if self.folder is not None:
             with self._locked(_COLUMNS, wait=True) as temporary:
                 if self.find_spec() is not None:

@@ -70,7 +70,7 @@ def _by_field(voters: list[tuple[Layout, Batch]], options: Options) -> Layout:
         for name in layout.inputs:
             shapes.setdefault(name, []).extend([layout] if name in filled else [])
         against.update(filled.intersection(layout.ignored))
-    # Unless gaps are filled, a rare field would have most rows dropped.
+    # Unless missing values are filled, a rare field would have most rows dropped.
     needed = 0 if options.missing in ("zero", "mean") else len(voters) / 2
     declared = {key for option in EXAMPLES for key, _ in getattr(options, option) or ()}
     inputs = tuple(

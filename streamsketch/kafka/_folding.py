@@ -93,7 +93,7 @@ class Folding:
                     pending.append((batch.slice(cut, len(batch) - cut), indices[cut:]))
                     pending.append((batch.slice(0, cut), indices[:cut]))
         counts["n_bad"] = len(failures)
-        # Gaps go in too, so the ledger of a partition is always one range.
+        # Offsets without a row go in too, so the ledger of a partition is always one range.
         held.ledger.add(source, position_of(held, source), chunk.stop)
         note = held.ledger.notes[source]
         totals = {name: note.get(name, 0) + count for name, count in counts.items()}

@@ -33,7 +33,7 @@ class Loop:
     ) -> None:
         self._broker, self._partitions, self._folding = broker, partitions, folding
         self._interval, self._stop_at_end = interval, stop_at_end
-        self._assignment = Assignment(broker, partitions, self._submit, self._settle)
+        self._assignment = Assignment(broker, partitions, self._submit, self._flush)
         self._own = threading.local()
         self._pool = ThreadPoolExecutor(1, "streamsketch-kafka-fold", self._claim_thread)
         self._jobs: deque[Future[None]] = deque()
@@ -87,7 +87,7 @@ class Loop:
                 self._assignment.check()
                 checked = now
             if self._stop_at_end and self._assignment.has_read_own():
-                self._settle()
+                self._flush()
                 # With no columns nothing is saved, so consumers would wait for each other.
                 refused = self._folding.first_refusal and not self._partitions.checkpoints.spec
                 if refused or self._assignment.others_have_read():
@@ -147,6 +147,6 @@ class Loop:
         self._partitions.checkpoints.find_spec()
         self._broker.commit(self._partitions.save(wait=False), wait=False)
 
-    def _settle(self) -> None:
+    def _flush(self) -> None:
         self._drain(0)
         self._checkpoint()

@@ -40,7 +40,8 @@ def loadings(
 ) -> Any:
     """The first `count` components, by default up to 10: red where positive, blue where negative.
 
-    With a `shape`, each is an image. Otherwise they are a map of the `top` heaviest columns.
+    With a `shape`, each is drawn as an image. Otherwise a heat map shows the `top` columns with the
+    largest loadings.
     """
     check_kind(result, PCA, SVD, QB)
     vectors = result.B if isinstance(result, QB) else result.components
@@ -82,8 +83,9 @@ def chosen_columns(
 ) -> Any:
     """The columns of a CX or CUR in the order chosen, with how much of the data each rebuilds.
 
-    That is the sum of its squared weights in X, which is at least 1, for itself. With a `shape`,
-    the columns are marked on an image, over how strongly each pixel depends on them.
+    A column's bar is the sum of its squared weights in X. That includes the weight of 1 with which
+    it rebuilds itself. With a `shape`, the columns are instead marked on an image, whose shading
+    shows how strongly each pixel depends on them.
     """
     check_kind(result, CX, CUR)
     X = (result._cx if isinstance(result, CUR) else result).X
@@ -112,9 +114,10 @@ def coefficients(
     top: int = 30,
     ax: Any = None,
 ) -> Any:
-    """A regression's coefficients with intervals of this `level`: the `top` of largest t value.
+    """A regression's coefficients, with confidence intervals at this `level`.
 
-    `target` picks one of several. A coefficient that the data does not determine has no interval.
+    Only the `top` coefficients with the largest absolute t values are drawn. `target` chooses the
+    target, if there are several. A coefficient that the data does not determine has no interval.
     """
     check_kind(result, Regression)
     targets = result._targets
@@ -138,7 +141,7 @@ def coefficients(
 
 
 def leverage(result: Leverage, data: Any = None, *, top: int = 5, ax: Any = None) -> Any:
-    """The score of each row of `data`, with the `top` rows numbered; or else of each column."""
+    """The leverage of each row of `data`, or of each column. The `top` highest are labelled."""
     check_kind(result, Leverage)
     scores = result.column_scores if data is None else result.score(data)
     ax, shown = axes_for(ax), np.arange(len(scores))

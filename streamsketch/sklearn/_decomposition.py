@@ -164,7 +164,7 @@ noise_variance_, n_components_, n_samples_seen_, batch_size_, n_features_in_, fe
         return np.vstack([(block - self.mean_) @ V for block in blocks]) / self._spreads()
 
     def inverse_transform(self, X: Any) -> Array:
-        """The rows that these scores stand for."""
+        """Reconstruct rows from their scores."""
         return (self._scores(X) * self._spreads()) @ self.components_ + self.mean_
 
     def get_covariance(self) -> Array:
@@ -220,5 +220,5 @@ class SketchSVD(_Decomposition):
         return self._features(X) @ self.components_.T
 
     def inverse_transform(self, X: Any) -> Array:
-        """The rows that these scores stand for."""
+        """Reconstruct rows from their scores."""
         return self._scores(X) @ self.components_

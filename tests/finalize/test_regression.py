@@ -142,7 +142,7 @@ def test_too_few_rows_give_a_warning_and_no_standard_errors(exact):
 def test_rows_dropped_for_an_unused_column_are_pointed_out():
     with pytest.warns(SketchWarning):
         sketch = sketch_of(pa.table({"y": [1, 3, 4, 8], "a": [0, 1, 2, 3], "z": [1, None, 2, 3]}))
-    with pytest.warns(SketchWarning, match=r"gaps in 'z'.*columns=\["):
+    with pytest.warns(SketchWarning, match=r"missing values in 'z'.*columns=\["):
         finalize.regression(sketch, "y", "a")
 
 

@@ -32,7 +32,7 @@ LINES = "".join(json.dumps(row) + "\n" for row in TABLE.to_pylist())
 def small_blocks(monkeypatch):
     monkeypatch.setattr(json_lines, "_HEAD_BYTES", 500)
     monkeypatch.setattr(json_lines, "_BLOCK_BYTES", 1001)
-    monkeypatch.setattr(npy, "_PIECE_NUMBERS", 400)
+    monkeypatch.setattr(npy, "_SPLIT_NUMBERS", 400)
 
 
 def ipc(new, **options):

@@ -135,8 +135,8 @@ class Options:
             raise SketchError("keep_q keeps AΩ, so it needs a range_size above 0.")
         if self.entry_size and self.missing == "mean":
             raise SketchError(
-                'entry_size chooses entries by size, and under missing="mean" that of a gap is not '
-                'known until the end. Use missing="zero" or missing="drop".'
+                'entry_size chooses entries by size, and under missing="mean" the size of a '
+                'missing value is not known until the end. Use missing="zero" or missing="drop".'
             )
         if self.adaptive and (option := self.against_adaptive()):
             raise SketchError(f"adaptive=True does not go with {option}. Leave out one of them.")

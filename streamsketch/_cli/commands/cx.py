@@ -28,7 +28,7 @@ def cx(
     *,
     reading: Reading,
 ) -> None:
-    """Choose real columns C so that A ≈ CX."""
+    """Choose a few of the data's own columns, C, and weights X so that the data ≈ CX."""
     sketch = sketch_of(inputs, reading.preferring(rank=max(Options.rank, count, rank or 0)))
     result = ss.finalize.cx(sketch, count, rank=rank, method=method, center=center)
     if as_json:

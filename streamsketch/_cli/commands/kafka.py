@@ -16,7 +16,7 @@ from streamsketch._cli.output import counted, print_json, print_lines
 _NOTEWORTHY = {
     "n_bad": "Bad messages",
     "n_tombstones": "Tombstones",
-    "n_dropped": "Rows dropped for gaps",
+    "n_dropped": "Rows dropped for missing values",
     "n_late": "Rows too late for the window",
     "n_lost": "Offsets lost to retention",
 }

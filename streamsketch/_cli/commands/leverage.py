@@ -55,13 +55,13 @@ def leverage(
 
 
 def _print_rows(found: "TopRows", result: "Leverage", n_rows: int) -> None:
-    others = list(dict.fromkeys(name for row in found.rows for name in row["columns"]))
+    passthrough = list(dict.fromkeys(name for row in found.rows for name in row["columns"]))
     cells = [
         [row["file"], str(row["row"]), number(row["score"])]
-        + [_cell(row["columns"].get(name)) for name in others]
+        + [_cell(row["columns"].get(name)) for name in passthrough]
         for row in found.rows
     ]
-    print_table(["file", "row", "score", *others], cells, align="<>>" + "<" * len(others))
+    print_table(["file", "row", "score", *passthrough], cells, align="<>>" + "<" * len(passthrough))
     lines = [
         f"Scored {counted(found.n_scored, 'row')}, numbered from 0 in each file. "
         f"The sketch's own rows average {result.rank / n_rows:.3g}."

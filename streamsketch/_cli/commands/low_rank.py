@@ -37,7 +37,7 @@ def qb(
     *,
     reading: Reading,
 ) -> None:
-    """Factor the data as A ≈ QB, with orthonormal Q."""
+    """Approximate the data by a low-rank product QB, where Q has orthonormal columns."""
     sketch = sketch_of(inputs, reading.preferring(rank=rank))
     result = ss.finalize.qb(sketch, rank, tol=tol, center=center)
     if as_json:

@@ -59,7 +59,7 @@ def regress(
 def _tailored(
     reading: Reading, data: list[str], targets: list[str], features: list[str] | None
 ) -> Reading:
-    """Read only the model's columns, so that gaps elsewhere drop no rows; be exact if it fits."""
+    """Read only the model's columns, so other missing values drop no rows; be exact if it fits."""
     from streamsketch._columns.arrow.structs import unnested, with_parents
     from streamsketch._columns.levels import levels_of, with_levels
     from streamsketch._columns.selection import infer_layout

@@ -21,7 +21,7 @@ def report(
     *,
     reading: Reading,
 ) -> None:
-    """Write a self-contained HTML page: statistics, gaps, components and chosen columns."""
+    """Write a self-contained HTML page: statistics, missing values, components, chosen columns."""
     from streamsketch._cli.report_page import page
     from streamsketch._sketch.storage import write_atomically
 

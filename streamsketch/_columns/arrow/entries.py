@@ -136,19 +136,19 @@ def block_of(
     *,
     dense: bool = False,
 ) -> Block:
-    """Entries in their `columns`, but for those at -1. Null rows become gaps."""
-    rows, values, gaps = entries.rows, entries.values, entries.nulls.copy()
-    kept, shape = columns >= 0, (len(gaps), width)
+    """Entries in their `columns`, except those at -1. Null rows become missing values."""
+    rows, values, nulls = entries.rows, entries.values, entries.nulls.copy()
+    kept, shape = columns >= 0, (len(nulls), width)
     if rule.missing == "zero":
-        gaps[rows[kept]] = False
-    kept &= ~gaps[rows]
-    rows, columns, values, blank = rows[kept], columns[kept], values[kept], np.flatnonzero(gaps)
+        nulls[rows[kept]] = False
+    kept &= ~nulls[rows]
+    rows, columns, values, blank = rows[kept], columns[kept], values[kept], np.flatnonzero(nulls)
     if dense:
         sums = np.bincount(columns * shape[0] + rows, values, shape[0] * width)
         array = sums.astype(np.float64, copy=False).reshape(width, -1).T
         array[blank] = np.nan
         return Dense.of(array, has_missing=len(blank) > 0)
-    # One NaN settles a row's fate, except that each column has a mean of its own.
+    # One NaN decides a row's fate, except that each column has a mean of its own.
     marked = np.arange(width) if rule.missing == "mean" else np.array([rule.column])
     if 64 * len(blank) * len(marked) > state_limit():
         raise DataError(

@@ -43,14 +43,14 @@ def plain_labels(column: pa.Array, place: Place) -> pa.Array:
         )
     # A column of integers turns to floats as soon as it has a NaN, or shares an array.
     values = to_numpy(as_primitive(column))
-    gaps = ~np.isfinite(values)
-    values = np.where(gaps, 0, values)
+    missing = ~np.isfinite(values)
+    values = np.where(missing, 0, values)
     if len(odd := values[(values != np.rint(values)) | (np.abs(values) > 2.0**53)]):
         raise DataError(
             f"{place} holds {odd[0]}, but labels are text, booleans or exact whole numbers. "
             "Convert it to text or integers."
         )
-    return pa.array(values.astype(np.int64), mask=gaps)
+    return pa.array(values.astype(np.int64), mask=missing)
 
 
 def positions(indices: pa.Array) -> Array:

@@ -11,7 +11,7 @@ from streamsketch._linalg.kernels.philox import philox
 
 @kernel
 def gaussians(keys: Array, counters: Array, places: Array, out: Array) -> None:
-    """A row of N(0, 1/size) numbers for each address: Box–Muller on each pair of words."""
+    """A row of N(0, 1/size) numbers for each stream: Box–Muller on each pair of words."""
     size = out.shape[1]
     for i in range(len(keys)):
         for first in range(0, size, 4):
@@ -26,7 +26,7 @@ def gaussians(keys: Array, counters: Array, places: Array, out: Array) -> None:
 
 @kernel
 def rademachers(keys: Array, counters: Array, places: Array, out: Array) -> None:
-    """A row of ±1/√size for each address, a bit an entry."""
+    """A row of ±1/√size for each stream, a bit an entry."""
     size = out.shape[1]
     magnitude = 1.0 / math.sqrt(size)
     for i in range(len(keys)):

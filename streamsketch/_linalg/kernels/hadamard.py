@@ -37,11 +37,11 @@ def explicit_entries(
     blocks: tuple[Array, Array, Array], positions: Array, signs: Array, pool: Array, picks: Array,
     gains: Array, out: Array,
 ) -> None:  # fmt: skip
-    """Each input's row of the operator, given its block's address and its position there."""
+    """Each input's row of the operator, given its block's stream and its position there."""
     keys, numbers, places = blocks
     for i in range(len(keys)):
-        address = keys[i], numbers[i], places[i]
-        if i == 0 or address != (keys[i - 1], numbers[i - 1], places[i - 1]):
+        stream = keys[i], numbers[i], places[i]
+        if i == 0 or stream != (keys[i - 1], numbers[i - 1], places[i - 1]):
             draw_sample(keys[i], numbers[i], places[i], pool, picks, gains)
         position, sign, row = positions[i], signs[i], out[i]
         for j in range(len(picks)):

@@ -34,7 +34,7 @@ def philox(key: int, counter: int, place: int, draw: int) -> tuple[int, int, int
 def sparse_signs(
     keys: Array, counters: Array, places: Array, size: int, targets: Array, values: Array
 ) -> None:
-    """For each address, one target in each of up to four equal sections of `size`, and a sign."""
+    """For each stream, one target in each of up to four equal sections of `size`, and a sign."""
     sections = targets.shape[1]
     magnitude = 1.0 / math.sqrt(sections)
     edges = (0, size // sections, 2 * size // sections, 3 * size // sections, size)

@@ -1,1 +1,1 @@
-"""The random matrices, each a pure function of a seed and an address."""
+"""The random matrices, each a pure function of a seed and a row id or a column's name."""

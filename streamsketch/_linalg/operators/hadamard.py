@@ -35,8 +35,8 @@ class Hadamard:
     def grouped(self) -> tuple[list[Array], Array]:
         """The inputs of each block that is worth a transform, and all the others."""
         by_block = np.lexsort(self.blocks)
-        addresses = np.array(self.blocks.at(by_block))
-        changes = (addresses[:, 1:] != addresses[:, :-1]).any(axis=0)
+        streams = np.array(self.blocks.at(by_block))
+        changes = (streams[:, 1:] != streams[:, :-1]).any(axis=0)
         edges = np.flatnonzero(np.r_[True, changes, True])
         counts = np.diff(edges)
         full = [by_block[edges[i] : edges[i + 1]] for i in np.flatnonzero(counts >= _FEW)]

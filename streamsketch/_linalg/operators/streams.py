@@ -37,7 +37,7 @@ def numbered_streams(seed: int, part: str, counters: Array) -> Streams:
 
 
 def column_streams(seed: int, part: str, names: Sequence[str]) -> Streams:
-    """Columns are addressed by name, so that their order does not matter."""
+    """A column's stream follows from its name, so that the columns' order does not matter."""
     return numbered_streams(seed, part, _hashes(names))
 
 

@@ -32,10 +32,10 @@ class Operand:
 
     def refuse_numbers(self) -> NoReturn:
         """Say why the sketch is not finite."""
-        if (gap := self.tall.first_missing()) is None:
+        if (missing := self.tall.first_missing()) is None:
             raise DataError("A's numbers are so large that their sums overflow. Scale A down.")
-        row, column = gap[::-1] if self.wide else gap
-        raise _gap_error("A", row, self.names[column] if self.names else column)
+        row, column = missing[::-1] if self.wide else missing
+        raise _missing_error("A", row, self.names[column] if self.names else column)
 
 
 def read_matrix(A: Any) -> Operand:
@@ -74,7 +74,7 @@ def read_targets(b: Any, n_rows: int) -> tuple[Array, bool]:
             "Give b one row for each row of A, and a column for each right-hand side."
         )
     if not np.isfinite(values).all():
-        raise _gap_error("b", *np.argwhere(~np.isfinite(values.T))[0].tolist())
+        raise _missing_error("b", *np.argwhere(~np.isfinite(values.T))[0].tolist())
     return values, single and len(values) == 1
 
 
@@ -110,7 +110,7 @@ def _read_table(name: str, found: list[Batch]) -> tuple[list[Dense], Sequence[st
     return [b if isinstance(b, Dense) else Dense.of(b.to_array()) for b in blocks], layout.columns
 
 
-def _gap_error(name: str, row: int, column: str | int) -> DataError:
+def _missing_error(name: str, row: int, column: str | int) -> DataError:
     return DataError(
         f"{name} is null, NaN or infinite in row {row:,}, column {column!r}. "
         "Fill it in, or drop that row from both A and b."

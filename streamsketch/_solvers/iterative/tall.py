@@ -64,8 +64,8 @@ class Tall:
         """The row and column of the first number that is not finite."""
         step = max(1, _COPIED_NUMBERS // self.shape[1])
         for start in range(0, self.shape[0], step):
-            if len(gaps := np.argwhere(~np.isfinite(self.rows(start, start + step)))):
-                return start + int(gaps[0, 0]), int(gaps[0, 1])
+            if len(missing := np.argwhere(~np.isfinite(self.rows(start, start + step)))):
+                return start + int(missing[0, 0]), int(missing[0, 1])
         return None
 
     def rows(self, start: int, stop: int) -> Array:

@@ -83,7 +83,7 @@ class JsonLinesFile(StoredFile):
                 row = column.is_valid().to_pylist().index(True)
                 value = repr(column[row].as_py())[:40]
                 problem = f"{name!r} is {value}, and earlier lines have numbers there"
-                raise self._fault(lines[row], f"{problem} (a gap is null)")
+                raise self._fault(lines[row], f"{problem} (write a missing value as null)")
 
     def _fault(self, line: int, problem: str) -> DataError:
         return DataError(f"{self.label}, line {line:,}: {problem}. Repair or remove the line.")

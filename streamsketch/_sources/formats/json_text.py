@@ -17,7 +17,7 @@ def parse_objects(data: bytes) -> pa.RecordBatch:
     # Arrow makes times of a column of text only if all of it fits, so neighbours would matter.
     # And until it knows a list's type, it loses the nulls that the list starts with.
     if "timestamp" in "".join(map(str, table.schema.types)) or not _is_valid(table):
-        table = _read(data, pa.schema(_settled(pa.struct(table.schema))))
+        table = _read(data, pa.schema(_explicit_type(pa.struct(table.schema))))
         table.validate()
     return table.to_batches()[0]
 
@@ -56,11 +56,11 @@ def _read(data: bytes, schema: pa.Schema | None) -> pa.Table:
     )
 
 
-def _settled(kind: pa.DataType) -> pa.DataType:
+def _explicit_type(kind: pa.DataType) -> pa.DataType:
     if pa.types.is_struct(kind):
-        return pa.struct([(field.name, _settled(field.type)) for field in kind])
+        return pa.struct([(field.name, _explicit_type(field.type)) for field in kind])
     if pa.types.is_list(kind):
         return pa.list_(
-            pa.float64() if pa.types.is_null(kind.value_type) else _settled(kind.value_type)
+            pa.float64() if pa.types.is_null(kind.value_type) else _explicit_type(kind.value_type)
         )
     return pa.string() if pa.types.is_timestamp(kind) else kind

@@ -13,7 +13,7 @@ from streamsketch._sources.file import Batches, Columns, InputSplit, unreadable
 from streamsketch._sources.stored import StoredFile
 from streamsketch._sources.stores import Disk
 
-_PIECE_NUMBERS = 2**24
+_SPLIT_NUMBERS = 2**24
 _BATCH_NUMBERS = 2**22
 _TILE_NUMBERS = 2**15
 # An Arrow batch spends some hundred bytes on each column.
@@ -50,7 +50,7 @@ class NpyFile(StoredFile):
 
     def splits(self) -> list[InputSplit]:
         header = self._header()
-        step = _PIECE_NUMBERS // header.width
+        step = _SPLIT_NUMBERS // header.width
         starts = range(0, header.n_rows, step)
         return [
             InputSplit(self, start, min(step, header.n_rows - start), header) for start in starts

@@ -1,4 +1,4 @@
-"""Parquet: a piece is a row group. One that is longer than a batch is streamed page by page."""
+"""Parquet: a split is a row group. One that is longer than a batch is streamed page by page."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ _REMOTE_BUFFERS = 2**28
 
 
 class _Footer:
-    """Parsed once for all of a file's pieces, freed with them, and left out of their pickles."""
+    """Parsed once for all of a file's splits, freed with them, and left out of their pickles."""
 
     def __init__(self) -> None:
         self.metadata: Any = None

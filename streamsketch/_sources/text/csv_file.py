@@ -1,4 +1,4 @@
-"""CSV and TSV: one piece, since only reading from the start tells where a row is."""
+"""CSV and TSV: one split, since only reading from the start tells where a row is."""
 
 import contextlib
 import re
@@ -97,7 +97,9 @@ class CsvText(File):
                 elif kind == pa.string():
                     arrays.append(as_text(text, name, dialect))
                 else:
-                    arrays.append(converted(without(text, dialect.gaps), kind, dialect.decimal))
+                    arrays.append(
+                        converted(without(text, dialect.na_values), kind, dialect.decimal)
+                    )
                 names.append(name)
         return pa.record_batch(arrays, names=names)
 

@@ -23,18 +23,20 @@ def usual_width(rows: list[Record]) -> int:
 
 
 def find_header(
-    rows: list[Record], stated: Stated, gaps: Collection[str], label: str
+    rows: list[Record], stated: Stated, na_values: Collection[str], label: str
 ) -> tuple[list[str], int]:
     """The columns' names, and the position in `rows` of the first row of data."""
     width = usual_width(rows)
     if stated.header is False:
         return _names([""] * len(rows[0].fields)), 0
     full = [row.fields for row in rows if len(row.fields) == width]
-    numeric = [at for at, values in enumerate(zip(*full, strict=True)) if _is_numeric(values, gaps)]
+    numeric = [
+        at for at, values in enumerate(zip(*full, strict=True)) if _is_numeric(values, na_values)
+    ]
 
     def tally(row: Record) -> tuple[list[str], int]:
         """The numbers, and the count of words, in the columns that hold numbers."""
-        values = [v for at in numeric for v in row.fields[at : at + 1] if v not in gaps]
+        values = [v for at in numeric for v in row.fields[at : at + 1] if v not in na_values]
         numbers = list(filter(is_quantity, values))
         return numbers, len(values) - len(numbers)
 
@@ -76,9 +78,9 @@ def find_header(
     return _names([*fields, ""][:width] if _fits(fields, width, is_padded) else fields), at + 1
 
 
-def _is_numeric(values: tuple[str, ...], gaps: Collection[str]) -> bool:
+def _is_numeric(values: tuple[str, ...], na_values: Collection[str]) -> bool:
     # From the first number on, since titles and the header may outnumber a short file's rows.
-    filled = [is_quantity(value) for value in values if value not in gaps]
+    filled = [is_quantity(value) for value in values if value not in na_values]
     body = list(itertools.dropwhile(lambda is_one: not is_one, filled))
     return bool(body) and 2 * sum(body) >= len(body) and len(filled) - len(body) <= len(body) + 6
 

@@ -21,7 +21,7 @@ _TEXT, _BLANK = pa.string(), pa.null()
 
 
 class Parser:
-    """Reads one file from its start. Types widen, and the decimal mark settles, as it goes.
+    """Reads one file from its start. Types widen, and the decimal mark is learnt, as it goes.
 
     A stray word is an error if `is_strict`. Otherwise it turns its batch's column into text.
     """
@@ -29,11 +29,11 @@ class Parser:
     def __init__(self, dialect: Dialect, columns: Columns, label: str, *, is_strict: bool) -> None:
         self._dialect, self._label, self._is_strict = dialect, label, is_strict
         self.kinds, self._decimal = list(dialect.kinds), dialect.decimal
-        self._gaps, names = dialect.gaps, dialect.names
+        self._na_values, names = dialect.na_values, dialect.names
         self._wanted = [at for at, name in enumerate(names) if columns is None or name in columns]
         self._watched = sorted(set(dialect.doubtful) - set(self._wanted))
         stated = dialect.stated.na_values
-        self._gap_numbers = [float(gap) for gap in stated if _is_float(gap)]
+        self._na_numbers = [float(text) for text in stated if _is_float(text)]
 
     def parse(self, block: Block, threads: int) -> pa.RecordBatch | None:
         """None if the block has no rows."""
@@ -53,7 +53,7 @@ class Parser:
         fields, arrays = [], []
         for at in self._wanted:
             values, fault = self._typed(at, texts[at], block) if at in texts else (found[at], None)
-            arrays.append(self._without_gap_numbers(values))
+            arrays.append(self._without_na_numbers(values))
             fields.append(pa.field(self._dialect.names[at], values.type, metadata=fault))
         for at, values in self._revived(texts):
             arrays.append(values)
@@ -64,8 +64,8 @@ class Parser:
 
     def _direct_kind(self, at: int) -> pa.DataType:
         kind = self.kinds[at]
-        is_unsettled = self._decimal is None and kind == pa.float64()
-        return _TEXT if is_unsettled or kind == _BLANK or pa.types.is_temporal(kind) else kind
+        mark_is_unknown = self._decimal is None and kind == pa.float64()
+        return _TEXT if mark_is_unknown or kind == _BLANK or pa.types.is_temporal(kind) else kind
 
     def _read(
         self, block: Block, kinds: dict[int, pa.DataType], threads: int
@@ -80,7 +80,7 @@ class Parser:
             check_utf8=False,
             column_types={str(at): kind for at, kind in kinds.items()},
             include_columns=list(map(str, kinds)),
-            null_values=list(self._gaps),
+            null_values=list(self._na_values),
             true_values=spelling.TRUE,
             false_values=spelling.FALSE,
             decimal_point=self._decimal or ".",
@@ -112,7 +112,7 @@ class Parser:
         self._decimal = self._decimal or spelling.decimal_of(marked, self._dialect.delimiter)
 
     def _kind_of(self, text: pa.Array) -> pa.DataType:
-        return spelling.kind_of(_some(without(text, self._gaps).drop_null()), self._gaps)
+        return spelling.kind_of(_some(without(text, self._na_values).drop_null()), self._na_values)
 
     def _typed(
         self, at: int, text: pa.Array, block: Block
@@ -122,7 +122,7 @@ class Parser:
             return pa.nulls(len(text)), None
         if kind == _TEXT:
             return as_text(text, name, self._dialect), None
-        text = without(text, self._gaps)
+        text = without(text, self._na_values)
         values = converted(text, kind, self._decimal)
         if values.null_count == text.null_count:
             self.kinds[at] = values.type
@@ -134,19 +134,19 @@ class Parser:
             raise DataError(message)
         return text, {FAULT: message}
 
-    def _without_gap_numbers(self, values: pa.Array) -> pa.Array:
-        """A gap stated as -999 is one when written -999.0 too."""
-        if not self._gap_numbers or values.type not in (pa.int64(), pa.float64()):
+    def _without_na_numbers(self, values: pa.Array) -> pa.Array:
+        """If -999 is stated to mean a missing value, so does -999.0."""
+        if not self._na_numbers or values.type not in (pa.int64(), pa.float64()):
             return values
-        is_gap = pc.is_in(values.cast(pa.float64(), safe=False), pa.array(self._gap_numbers))
-        return pc.if_else(is_gap, None, values)
+        is_missing = pc.is_in(values.cast(pa.float64(), safe=False), pa.array(self._na_numbers))
+        return pc.if_else(is_missing, None, values)
 
     def _revived(self, texts: dict[int, pa.Array]) -> Iterator[tuple[int, pa.Array]]:
         """Columns that nobody asked for and that hold numbers after all, for a warning."""
         for at in list(self._watched):
             if (kind := self._kind_of(texts[at])) in (pa.int64(), pa.float64(), pa.bool_()):
                 self._watched.remove(at)
-                yield at, converted(without(texts[at], self._gaps), kind, self._decimal)
+                yield at, converted(without(texts[at], self._na_values), kind, self._decimal)
 
     def _records(self, block: Block) -> Iterator[Record]:
         return records(block.data.decode(), self._dialect.delimiter, block.line)
@@ -168,26 +168,26 @@ class Parser:
         found = f"{self._label}, line {line:,}: column {name!r} has {value[:60]!r}"
         if pa.types.is_temporal(self.kinds[at]):
             return f"{found}, which is not an ISO date or time like those above it. Correct it."
-        settle = f'decimal="." or decimal=","{IN_CSV}'
+        advice = f'decimal="." or decimal=","{IN_CSV}'
         if spelling.is_number(value) and self._decimal is None:
             return (
-                f"{found}, whose mark could set off decimals or thousands. Say which with {settle}."
+                f"{found}, whose mark could set off decimals or thousands. Say which with {advice}."
             )
         if spelling.is_number(value):
             return (
                 f"{found}, but the file's decimal mark is taken to be {self._decimal!r}. "
-                f"Correct the value, or state the mark with {settle}."
+                f"Correct the value, or state the mark with {advice}."
             )
         return (
             f"{found}, which is not a plain number. Correct it, or leave the column out with "
-            f"exclude={[name]!r}; or set na_values={[value[:60]]!r} if it marks a gap, or "
-            f"text_columns={[name]!r} if the column holds labels{IN_CSV}."
+            f"exclude={[name]!r}; or set na_values={[value[:60]]!r} if it marks a missing "
+            f"value, or text_columns={[name]!r} if the column holds labels{IN_CSV}."
         )
 
 
 def as_text(text: pa.Array, name: str, dialect: Dialect) -> pa.Array:
-    gaps = ("",) if name in dialect.stated.text_columns else spelling.TEXT_GAPS
-    return without(text, gaps + dialect.stated.na_values)
+    na_values = ("",) if name in dialect.stated.text_columns else spelling.TEXT_NA_VALUES
+    return without(text, na_values + dialect.stated.na_values)
 
 
 def _some(text: pa.Array) -> list[str]:

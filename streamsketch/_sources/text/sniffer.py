@@ -10,7 +10,7 @@ import pyarrow as pa
 from streamsketch._base.errors import DataError, suggestion
 from streamsketch._sources.text.header import find_header, usual_width
 from streamsketch._sources.text.records import MOST_RECORD_BYTES, Record, records
-from streamsketch._sources.text.spelling import GAPS, decimal_of, is_number, kind_of
+from streamsketch._sources.text.spelling import NA_VALUES, decimal_of, is_number, kind_of
 from streamsketch._sources.text.stated import Stated, is_delimiter
 
 _SAMPLE_BYTES, _SAMPLE_LINES = 2**17, 32
@@ -31,8 +31,8 @@ class Dialect:
     doubtful: list[int]
 
     @property
-    def gaps(self) -> frozenset[str]:
-        return GAPS.union(self.stated.na_values)
+    def na_values(self) -> frozenset[str]:
+        return NA_VALUES.union(self.stated.na_values)
 
 
 def sample_of(chunks: Iterator[bytes], stated: Stated) -> tuple[bytes, bool]:
@@ -62,8 +62,8 @@ def sniff(sample: bytes, is_all: bool, stated: Stated, label: str) -> tuple[Dial
             f"{label} has no complete row in its first {len(sample):,} bytes. Check that it is "
             "CSV, and that its quotes are closed."
         )
-    gaps = GAPS.union(stated.na_values)
-    names, start = find_header(rows[:_LAYOUT_ROWS], stated, gaps, label)
+    na_values = NA_VALUES.union(stated.na_values)
+    names, start = find_header(rows[:_LAYOUT_ROWS], stated, na_values, label)
     if any("\n" in field for row in rows[:start] for field in row.fields):
         _check_quotes(rows[:start], delimiter, label)
     for name in stated.text_columns:
@@ -75,8 +75,8 @@ def sniff(sample: bytes, is_all: bool, stated: Stated, label: str) -> tuple[Dial
     columns = list(zip(*(row.fields for row in body), strict=True)) or [()] * len(names)
     kinds, doubtful = [], []
     for at, (name, values) in enumerate(zip(names, columns, strict=True)):
-        kinds.append(pa.string() if name in stated.text_columns else kind_of(values, gaps))
-        is_open = kinds[-1] in (pa.null(), pa.string()) and len(set(values) - gaps) <= 1
+        kinds.append(pa.string() if name in stated.text_columns else kind_of(values, na_values))
+        is_open = kinds[-1] in (pa.null(), pa.string()) and len(set(values) - na_values) <= 1
         if is_open and not is_all and name not in stated.text_columns:
             doubtful.append(at)
     fractional = (v for v, kind in zip(columns, kinds, strict=True) if kind == pa.float64())

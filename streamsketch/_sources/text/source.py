@@ -39,7 +39,7 @@ def csv(
     skip_rows
         The number of lines above the table, blank ones included.
     na_values
-        Further spellings of a gap.
+        Further spellings of a missing value.
     text_columns
         Columns to keep as they are written, such as postal codes.
 

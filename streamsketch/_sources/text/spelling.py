@@ -1,4 +1,4 @@
-"""How numbers and gaps are written, and what a column holds, judged by some of its values."""
+"""How numbers and missing values are written, and a column's type, judged by some of its values."""
 
 import re
 from collections import Counter
@@ -6,11 +6,26 @@ from collections.abc import Collection, Iterable
 
 import pyarrow as pa
 
-TEXT_GAPS = ("", "NA", "N/A", "#N/A", "<NA>", "NULL", "null", "NaN", "nan", "\\N")
-# Among words these may be levels, but among numbers they can only be gaps.
-_MORE_GAPS = ("n/a", "n.a.", "#NA", "None", "nil", "-nan", "-", "--", "\u2013", "\u2014", ".", "?")
-GAPS = frozenset(
-    spell(gap) for gap in TEXT_GAPS + _MORE_GAPS for spell in (str, str.lower, str.upper, str.title)
+TEXT_NA_VALUES = ("", "NA", "N/A", "#N/A", "<NA>", "NULL", "null", "NaN", "nan", "\\N")
+# Among words these may be levels, but among numbers they can only be missing values.
+_NUMERIC_NA_VALUES = (
+    "n/a",
+    "n.a.",
+    "#NA",
+    "None",
+    "nil",
+    "-nan",
+    "-",
+    "--",
+    "\u2013",
+    "\u2014",
+    ".",
+    "?",
+)
+NA_VALUES = frozenset(
+    spell(text)
+    for text in TEXT_NA_VALUES + _NUMERIC_NA_VALUES
+    for spell in (str, str.lower, str.upper, str.title)
 )
 TRUE, FALSE = ("TRUE", "True", "true"), ("FALSE", "False", "false")
 GROUP_MARKS = "' \u2019\u00a0\u202f\u2009"
@@ -47,9 +62,9 @@ def is_quantity(value: str) -> bool:
     return is_number(value.strip(_DECORATION)) or value in TRUE or value in FALSE
 
 
-def kind_of(values: Iterable[str], gaps: Collection[str]) -> pa.DataType:
+def kind_of(values: Iterable[str], na_values: Collection[str]) -> pa.DataType:
     """A column's type. One that is at least half numbers is numeric, whatever else it has."""
-    filled = [value for value in values if value not in gaps]
+    filled = [value for value in values if value not in na_values]
     if not filled:
         return pa.null()
     if all(map(_WHOLE, filled)):

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 from streamsketch._sources.text.spelling import FALSE, GROUP_MARKS, MINUS, NUMBER, OTHER_MARK, TRUE
 
 
-def without(text: pa.Array, gaps: Collection[str]) -> pa.Array:
-    return pc.if_else(pc.is_in(text, pa.array(list(gaps), pa.string())), None, text)
+def without(text: pa.Array, na_values: Collection[str]) -> pa.Array:
+    return pc.if_else(pc.is_in(text, pa.array(list(na_values), pa.string())), None, text)
 
 
 def converted(text: pa.Array, kind: pa.DataType, decimal: str | None) -> pa.Array:
