@@ -19,7 +19,7 @@ if _TYPE_CHECKING:
     from streamsketch._solvers.lstsq import LeastSquares, lstsq
     from streamsketch._solvers.matmul import matmul
     from streamsketch._solvers.project import project
-    from streamsketch._sources.text.source import csv
+    from streamsketch._sources.text.stated import csv
 
 __version__ = "0.1.0"
 
@@ -48,7 +48,7 @@ __all__ = [
 _HOMES = {
     "Sketch": "_sketch.sketch",
     "Window": "_sketch.window",
-    "csv": "_sources.text.source",
+    "csv": "_sources.text.stated",
     "from_long": "_columns.long",
     "ingest": "_sketch.passes",
     "load": "_sketch.sketch",

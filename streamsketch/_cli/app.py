@@ -19,7 +19,7 @@ from streamsketch._cli.commands import (
     stats,
     transform,
 )
-from streamsketch._cli.file_options import reads_csv
+from streamsketch._cli.options import reads_csv
 
 
 def _without_flag_types(parameters: list[Any]) -> list[Any]:

@@ -13,8 +13,7 @@ import typer
 
 from streamsketch._base.display import printable
 from streamsketch._base.errors import SketchError, SketchWarning
-from streamsketch._cli.file_options import CSV_OPTIONS
-from streamsketch._cli.options import SKETCH_OPTIONS, flag
+from streamsketch._cli.options import CSV_OPTIONS, SKETCH_OPTIONS, flag
 
 _OWN = ("features", "ridge", "scale", "center", "tol", "method", "format", "window", "step")
 _NAMES = "|".join([*SKETCH_OPTIONS, *CSV_OPTIONS, *_OWN])

@@ -6,17 +6,17 @@ import inspect
 import os
 import pkgutil
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
 import typer
 
+import streamsketch as ss
 from streamsketch._base.config import MISSING_RULES, OPERATORS, SAMPLE_RULES, Options
 from streamsketch._base.config.encodings import EXAMPLES
 from streamsketch._base.config.registry import part_name
 from streamsketch._base.errors import SketchError
-from streamsketch._cli.flags import Flag, declare
 
 Inputs = Annotated[
     list[str],
@@ -36,6 +36,15 @@ Rank = Annotated[
     int | None,
     typer.Option(help=f"How many components. Default: a saved sketch's rank, or {Options.rank}."),
 ]
+
+
+@dataclass(frozen=True)
+class Flag:
+    """One shared option. It defaults to None, so that the library's own default applies."""
+
+    type: Any
+    metavar: str | None
+    help: str
 
 
 # One line for each field of `Options`, but for `half_life`, which needs times.
@@ -60,6 +69,16 @@ SKETCH_OPTIONS = {
     "sample_by": Flag(str, "RULE", f"How to choose them: {', '.join(SAMPLE_RULES)}."),
     "entry_size": Flag(int, "N", "Keep this many single entries."),
     "parts": Flag(list[str], "MODULE:CLASS", "Import parts of your own, to keep or to open."),
+}
+# One line for each keyword of `streamsketch.csv`.
+CSV_OPTIONS = {
+    "delimiter": Flag(str, "CHAR", "The character between fields; 'tab' for a tab."),
+    "decimal": Flag(str, "MARK", "The decimal mark: '.' or ','."),
+    "header": Flag(bool, None, "Whether the table starts with names."),
+    "encoding": Flag(str, "NAME", "Such as cp1251."),
+    "skip_rows": Flag(int, "N", "Lines above the table."),
+    "na_values": Flag(list[str], "A,B", "Further spellings of a missing value."),
+    "text_columns": Flag(list[str], "A,B", "Columns to keep as text."),
 }
 _RUN_OPTIONS = {
     "passes": Flag(int, "N", "Reads of the data. Each after the first is a power iteration."),
@@ -141,8 +160,50 @@ def reads_data(command: Callable[..., None], without: tuple[str, ...] = ()) -> C
         workers, progress = given.pop("workers", None), given.pop("progress", sys.stderr.isatty())
         command(reading=Reading(given, workers, progress), **arguments)
 
-    return declare(run, own.values(), shared, "Reading data")
+    return _declare(run, own.values(), shared, "Reading data")
 
 
 def _without_none(values: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
+
+
+def reads_csv(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the flags, and pass them on as part of each of the command's `inputs`."""
+
+    @functools.wraps(command)
+    def run(inputs: list[Any], **arguments: Any) -> None:
+        given = {name: arguments.pop(name) for name in CSV_OPTIONS}
+        stated: dict[str, Any] = {
+            name: split_names(value) if isinstance(value, list) else value
+            for name, value in given.items()
+            if value is not None
+        }
+        if stated:
+            inputs = [ss.csv(path, **stated) for path in inputs]
+        command(inputs=inputs, **arguments)
+
+    own = inspect.signature(command).parameters.values()
+    return _declare(run, own, CSV_OPTIONS, "CSV (detected if left out)")
+
+
+def _declare(
+    command: Callable[..., None],
+    own: Iterable[inspect.Parameter],
+    flags: Mapping[str, Flag],
+    panel: str,
+) -> Callable[..., None]:
+    """Show Typer the parameters `own`, and then `flags` under the heading `panel`."""
+    parameters = [*own, *(_parameter(name, flag, panel) for name, flag in flags.items())]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return command
+
+
+def _parameter(name: str, flag: Flag, panel: str) -> inspect.Parameter:
+    declared = typer.Option(
+        help=flag.help, metavar=flag.metavar, show_default=False, rich_help_panel=panel
+    )
+    annotation = Annotated[flag.type | None, declared]  # type: ignore[name-defined]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )

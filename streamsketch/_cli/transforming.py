@@ -1,7 +1,7 @@
 """Streaming files through a result, into one Parquet file."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from streamsketch._base.errors import DataError, listing, suggestion
 from streamsketch._base.progress import progress_bar
 from streamsketch._columns.selection import column_names
 from streamsketch._sketch.storage.container import replacing
+from streamsketch._sources.find import find_files
 from streamsketch._sources.scan import Located, located_batches
 
 
@@ -28,10 +29,10 @@ def write_transformed(
     keep = list(dict.fromkeys(keep))
     if clashing := [name for name in keep if name in names]:
         raise DataError(f"{listing(clashing)} would be written twice. Leave it out of --keep.")
-    n_rows = n_null = 0
+    layout, n_rows, n_null = result._reader.layout, 0, 0
     with replacing(output) as file, contextlib.ExitStack() as stack:
         advance, writer = stack.enter_context(progress_bar(progress, None)), None
-        for located in _batches(result, inputs, keep):
+        for located in located_batches(inputs, [*layout.needed, *keep], layout.width):
             values = function(located).reshape(len(located.batch), -1)
             nulls = np.isnan(values).any(axis=1)
             columns = [pa.array(np.ascontiguousarray(column), mask=nulls) for column in values.T]
@@ -45,16 +46,9 @@ def write_transformed(
     return n_rows, n_null
 
 
-def _batches(result: Any, inputs: list[str], keep: list[str]) -> Iterator[Located]:
-    layout = result._reader.layout
-    return located_batches(inputs, [*layout.needed, *keep], layout.width)
-
-
 def _kept(located: Located, name: str) -> Any:
     batch, names = located.batch, column_names(located.batch)
     if name not in names:
-        from streamsketch._sources.find import find_files
-
         with contextlib.suppress(DataError, AttributeError):
             names = find_files(located.where)[0].schema().names
         raise DataError(

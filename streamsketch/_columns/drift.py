@@ -7,8 +7,7 @@ import pyarrow as pa
 
 from streamsketch._base.config import Options
 from streamsketch._base.errors import listing, warn
-from streamsketch._columns.arrow.lists import is_number_list
-from streamsketch._columns.arrow.numbers import is_number
+from streamsketch._columns.arrow.numbers import is_number, is_number_list
 from streamsketch._columns.arrow.structs import parents, unnested, with_parents
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.selection import input_names

@@ -1,12 +1,13 @@
 """Which input columns a sketch uses, and the d columns that they become."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 from streamsketch._base.config import MOST_COLUMNS, check_bytes, whole_number
+from streamsketch._base.config.checks import as_list
 from streamsketch._base.errors import DataError, SketchError, suggestion
 from streamsketch._columns.arrow.structs import with_parents
 from streamsketch._columns.categories import Categories
@@ -97,8 +98,7 @@ class Layout:
 
     def indices(self, keys: Any) -> list[int]:
         """Positions among the d columns, for a name, a position, or a list of them."""
-        single = isinstance(keys, str) or not isinstance(keys, Iterable)
-        return [index for key in ([keys] if single else keys) for index in self._indices_of(key)]
+        return [index for key in as_list(keys) for index in self._indices_of(key)]
 
     def _indices_of(self, key: Any) -> Sequence[int]:
         if isinstance(key, Integral) and not isinstance(key, bool):

@@ -108,17 +108,15 @@ class LongRows(Batched):
                 "A stream can be read only once, so its columns cannot be found first. List them "
                 "in columns, or pass sort=True to hold it in memory."
             )
-        found: set[Any] = set()
-        for table in self._tables():
-            found.update(table[1].unique().to_pylist())
+        found = {label for table in self._tables() for label in table[1].unique().to_pylist()}
         if not check_width(len(found)):
             raise DataError("The data has no entries to find columns in. List them in columns.")
         return in_order(found)
 
     def _tables(self) -> Iterator[pa.Table]:
         """The entries as they come: labels for the row and the column, and float64 values."""
-        keys, data = self._keys, self._data
-        for batch, where, _ in located_batches(data, with_parents(keys), 3):
+        keys = self._keys
+        for batch, where, _ in located_batches(self._data, with_parents(keys), 3):
             batch = batch if isinstance(batch, Matrix) else unnested(batch)
             names = input_names(batch)[0]
             resolve("from_long", keys, names, names, where)

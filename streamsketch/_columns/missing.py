@@ -82,7 +82,7 @@ def cleaned(
 ) -> tuple[Rows, Array | None]:
     """An owned copy of `rows` with the rule applied, and each column's missing count, if any.
 
-    Under "mean" the missing values stay, as NaN. A row whose weight is NaN is dropped under any rule.
+    Under "mean" missing values stay, as NaN. A row of NaN weight is dropped under any rule.
     """
     found = Suspects.of(rows.values, None, workers)
     values = found.numbers[found.at]

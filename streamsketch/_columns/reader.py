@@ -12,8 +12,8 @@ from streamsketch._columns.layout import Layout
 from streamsketch._columns.matching import Matcher
 from streamsketch._columns.missing import Suspects
 from streamsketch._columns.weights import WeightReader
-from streamsketch._linalg.implicit import Implicit
 from streamsketch._linalg.sparse import Block, Sparse, as_block
+from streamsketch._linalg.sparse_products import Implicit
 from streamsketch._sources.batches import Batch, Matrix
 from streamsketch._sources.scan import Located, located_batches
 

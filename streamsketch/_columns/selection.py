@@ -12,8 +12,7 @@ from streamsketch._base.config import Options
 from streamsketch._base.config.encodings import EXAMPLES
 from streamsketch._base.errors import DataError, listing, suggestion
 from streamsketch._columns.arrow.entries import holds_many
-from streamsketch._columns.arrow.lists import is_number_list
-from streamsketch._columns.arrow.numbers import is_number, is_readable
+from streamsketch._columns.arrow.numbers import is_number, is_number_list, is_readable
 from streamsketch._columns.arrow.structs import parents, unnested
 from streamsketch._columns.categories import Categories
 from streamsketch._columns.encodings import Encoding, Place

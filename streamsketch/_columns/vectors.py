@@ -18,8 +18,15 @@ from streamsketch._columns.arrow.entries import (
     stated_sizes,
 )
 from streamsketch._columns.arrow.labels import is_text
-from streamsketch._columns.arrow.lists import is_list, is_number_list, list_lengths
-from streamsketch._columns.arrow.numbers import as_primitive, plain_array, plain_type, to_numpy
+from streamsketch._columns.arrow.numbers import (
+    as_primitive,
+    is_list,
+    is_number_list,
+    list_lengths,
+    plain_array,
+    plain_type,
+    to_numpy,
+)
 from streamsketch._columns.encodings import Encoding, MissingRule, Place
 from streamsketch._linalg.dense import Dense, work_dtype
 from streamsketch._linalg.sparse import Block

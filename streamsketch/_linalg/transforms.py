@@ -75,11 +75,7 @@ def matrix_times(matrix: Any, operator: Operator, workers: int) -> Array:
         times_operator(Dense.of(matrix), np.zeros(n_inputs), operator, out, workers)
         return out.T
     if isinstance(operator, Scatter):
-        from scipy.sparse import csr_array
-
-        starts = np.arange(n_inputs + 1) * operator.targets.shape[1]
-        entries = operator.values.ravel(), operator.targets.ravel(), starts
-        return (matrix @ csr_array(entries, (n_inputs, operator.size))).toarray()
+        return (matrix @ operator.to_csr()).toarray()
     matrix, out = matrix.tocsc(), np.zeros((n_rows, operator.size))
     used = np.flatnonzero(np.diff(matrix.indptr))
     # Chunks as large as the result, so that adding them up is not the main cost.

@@ -24,7 +24,7 @@ def _scratch(width: int) -> tuple[Array, Array]:
 def triangular_factor(
     block: Block, shift: Array, sqrt_weights: Array | None, workers: int
 ) -> tuple[Array, Array, Array]:
-    """R of roots·[1, block − shift] in float64, with the block's column minima and maxima."""
+    """R of sqrt_weights·[1, block − shift] in float64, with each column's extremes."""
     n_rows, width = block.shape
     if isinstance(block, Sparse):
         return _of_sparse(block, shift, sqrt_weights, workers)
@@ -105,21 +105,18 @@ def _of_sparse(
     block: Sparse, shift: Array, sqrt_weights: Array | None, workers: int
 ) -> tuple[Array, Array, Array]:
     """Reflections fill the rows in, so they are written out, a bounded number at a time."""
-    (n_rows, width), found = block.shape, None
+    n_rows, width = block.shape
     step = max(2**22 // width, 4 * width)
-    for start in range(0, n_rows, step):
+
+    def of_tile(start: int) -> tuple[Array, Array, Array]:
         tile = Dense.of(block.slice(start, start + step).to_array())
         own = None if sqrt_weights is None else sqrt_weights[start : start + step]
-        R, low, high = triangular_factor(tile, shift, own, workers)
-        if found is not None:
-            R, low, high = (
-                with_rows(found[0], R),
-                np.minimum(found[1], low),
-                np.maximum(found[2], high),
-            )
-        found = R, low, high
-    assert found is not None
-    return found
+        return triangular_factor(tile, shift, own, workers)
+
+    R, lows, highs = of_tile(0)
+    for factor, low, high in map(of_tile, range(step, n_rows, step)):
+        R, lows, highs = with_rows(R, factor), np.minimum(lows, low), np.maximum(highs, high)
+    return R, lows, highs
 
 
 def with_rows(factor: Array, *blocks: Array) -> Array:

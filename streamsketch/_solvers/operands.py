@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch._base.config import state_limit
-from streamsketch._base.errors import DataError, SketchError
+from streamsketch._base.config import check_bytes
+from streamsketch._base.errors import DataError
 from streamsketch._linalg.sparse import checked_csr, is_sparse
 from streamsketch._sources.batches import Matrix, batches
 
@@ -39,8 +39,6 @@ def first_missing(matrix: Any) -> tuple[int, int] | None:
 
 
 def check_fits(n_rows: int, n_columns: int, fix: str) -> None:
-    if (needed := 8 * n_rows * n_columns) > 2 * state_limit():
-        raise SketchError(
-            f"This needs an array of {n_rows:,} × {n_columns:,} numbers, {needed / 2**30:,.1f} "
-            f"GiB, which is over half of this machine's memory. {fix}."
-        )
+    # Unlike a state, a result is not copied, so it may be twice as large.
+    what = f"An array of {n_rows:,} × {n_columns:,} numbers"
+    check_bytes(what, 8 * n_rows * n_columns, fix, allowance=2)

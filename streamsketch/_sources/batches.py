@@ -138,7 +138,7 @@ def _from_stream(data: Any) -> Iterator[Batch]:
 def _from_array(array: Array) -> Batch:
     if array.dtype.names and array.ndim <= 1:
         records = np.atleast_1d(array)
-        return _from_columns({name: records[name] for name in array.dtype.names})
+        return _from_columns((name, records[name]) for name in array.dtype.names)
     if array.ndim not in (1, 2):
         raise DataError(
             f"An array must be 2-D, or 1-D for one row, and this has shape {array.shape}. "
@@ -165,11 +165,12 @@ def _objects_as_floats(array: Array) -> Array:
 
 def _from_dicts(rows: Iterable[Mapping[Any, Any]]) -> Batch:
     keys = dict.fromkeys(key for row in rows for key in row)
-    return _from_columns({key: [row.get(key) for row in rows] for key in keys})
+    return _from_columns((key, [row.get(key) for row in rows]) for key in keys)
 
 
-def _from_columns(columns: Mapping[Any, Any]) -> Batch:
-    return _record_batch(list(map(_arrow_column, columns.values())), columns)
+def _from_columns(columns: Iterable[tuple[Any, Any]]) -> Batch:
+    named = [(str(name), _arrow_column(values)) for name, values in columns]
+    return pa.RecordBatch.from_arrays([array for _, array in named], [name for name, _ in named])
 
 
 def _from_frame(frame: Any) -> Batch:
@@ -178,7 +179,7 @@ def _from_frame(frame: Any) -> Batch:
         return Matrix(checked_csr(frame.sparse.to_coo()), tuple(map(str, frame.columns.tolist())))
     if len(kinds) == 1 and isinstance(kind := kinds.pop(), np.dtype) and kind.kind in "biuf":
         return Matrix(frame.to_numpy(), tuple(map(str, frame.columns.tolist())))
-    return _record_batch([_arrow_column(column) for _, column in frame.items()], frame.columns)
+    return _from_columns(frame.items())
 
 
 def _from_series(series: Any) -> Batch:
@@ -188,10 +189,6 @@ def _from_series(series: Any) -> Batch:
             "series.to_numpy() for a row."
         )
     return _from_dicts([series.to_dict()])
-
-
-def _record_batch(columns: list[pa.Array], names: Iterable[Any]) -> pa.RecordBatch:
-    return pa.RecordBatch.from_arrays(columns, [str(name) for name in names])
 
 
 def _arrow_column(values: Any) -> pa.Array:

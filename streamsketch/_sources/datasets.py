@@ -102,9 +102,6 @@ class _Fragment(File):
     def schema(self) -> pa.Schema:
         return self._schema
 
-    def splits(self) -> list[InputSplit]:
-        return [InputSplit(self, 0, None)]
-
     def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
         with self.blamed():
             yield from self._fragment.to_batches(

@@ -46,8 +46,9 @@ class File(ABC):
     @abstractmethod
     def schema(self) -> pa.Schema: ...
 
-    @abstractmethod
-    def splits(self) -> list[InputSplit]: ...
+    def splits(self) -> list[InputSplit]:
+        """By default the whole file, with a length that only reading it tells."""
+        return [InputSplit(self, 0, None)]
 
     @abstractmethod
     def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:

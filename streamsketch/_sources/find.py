@@ -7,10 +7,8 @@ from typing import Any
 
 from streamsketch._base.errors import SketchError
 from streamsketch._sources.file import File
-from streamsketch._sources.formats import FORMATS, file_for
-from streamsketch._sources.hive import PartitionedFile
-from streamsketch._sources.stores import Entry, locate
-from streamsketch._sources.text import CsvFile
+from streamsketch._sources.formats import file_for
+from streamsketch._sources.stores import locate
 from streamsketch._sources.text.standard_input import StandardInput
 from streamsketch._sources.text.stated import CsvSource, Stated, is_standard_input
 from streamsketch._sources.walk import expand
@@ -41,22 +39,20 @@ def find_files(data: Any) -> list[File]:
     items = data if isinstance(data, list | tuple) else (data,)
     if not items:
         raise SketchError("The list of files is empty. Name a file, a folder or a glob.")
-    return list(_files(items))
-
-
-def _files(items: Any) -> Iterator[File]:
+    files: list[File] = []
     seen: set[str] = set()
     for item in items:
         if is_dataset(item):
             from streamsketch._sources.datasets import dataset_files
 
             # Fragments may be different parts of one file. The ledger skips true repeats.
-            yield from dataset_files(item)
+            files += dataset_files(item)
             continue
         for file in _named_by(item):
             if file.name not in seen:
                 seen.add(file.name)
-                yield file
+                files.append(file)
+    return files
 
 
 def _named_by(path: Any) -> Iterator[File]:
@@ -65,13 +61,4 @@ def _named_by(path: Any) -> Iterator[File]:
         yield StandardInput.current(stated or Stated())
         return
     for entry in expand(*locate(os.fsdecode(path))):
-        yield file_for(entry) if stated is None else _stated_file(entry, stated)
-
-
-def _stated_file(entry: Entry, stated: Stated) -> File:
-    """CSV, unless the suffix names another format."""
-    others = tuple(suffix for kind in FORMATS if kind is not CsvFile for suffix in kind.suffixes)
-    if not entry.stamp[0] or entry.path.lower().endswith(others):
-        return file_for(entry)
-    file = CsvFile(entry, stated)
-    return PartitionedFile(file, dict(entry.partition)) if entry.partition else file
+        yield file_for(entry, stated)

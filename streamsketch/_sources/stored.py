@@ -12,7 +12,6 @@ from streamsketch._sources.stores import Disk, Entry
 
 
 class StoredFile(File):
-    title: ClassVar[str]
     suffixes: ClassVar[tuple[str, ...]]
     signatures: ClassVar[tuple[bytes, ...]]
 

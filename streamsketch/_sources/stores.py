@@ -5,7 +5,7 @@ import re
 import stat
 import urllib.parse
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 
@@ -34,17 +34,6 @@ class Entry:
     @property
     def label(self) -> str:
         return self.store.label(self.path)
-
-
-class Store(Protocol):
-    def entry(self, path: str) -> Entry | None: ...
-    def children(self, folder: str) -> list[Entry]: ...
-    def join(self, folder: str, name: str) -> str: ...
-    def name(self, path: str) -> str:
-        """The one name that all spellings of `path` share."""
-
-    def label(self, path: str) -> str: ...
-    def open(self, path: str) -> pa.NativeFile: ...
 
 
 class Disk:
@@ -78,6 +67,7 @@ class Disk:
         return os.path.join(folder, name)
 
     def name(self, path: str) -> str:
+        """The one name that all spellings of `path` share."""
         return os.path.realpath(self._absolute(path))
 
     def label(self, path: str) -> str:
@@ -116,6 +106,9 @@ class Remote:
 
     def open(self, path: str) -> pa.NativeFile:
         return self.filesystem.open_input_file(path)
+
+
+Store: TypeAlias = Disk | Remote
 
 
 def locate(text: str) -> tuple[Store, str]:

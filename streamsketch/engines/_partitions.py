@@ -10,7 +10,7 @@ from streamsketch._base.config import Options, whole_number
 from streamsketch._base.config.encodings import Key
 from streamsketch._base.threads import worker_count
 from streamsketch._columns.arrow.entries import is_indexed
-from streamsketch._columns.arrow.lists import is_list
+from streamsketch._columns.arrow.numbers import is_list
 from streamsketch._columns.levels import Found, with_levels
 from streamsketch._sketch.ingest.feed import feed
 from streamsketch._sketch.ingest.tasks import Partial, merge_all, warn_once

@@ -8,7 +8,7 @@ import functools
 import itertools
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import pyarrow as pa
@@ -21,7 +21,6 @@ from streamsketch._columns.arrow.structs import with_parents
 from streamsketch._columns.levels import Found, levels_in, named_in
 from streamsketch._sketch.ingest.tasks import FAN_IN, Job, Partial
 from streamsketch._sketch.state.base import BaseState
-from streamsketch.engines._mllib import as_struct, is_vector, with_lists
 from streamsketch.engines._partitions import HEAD_ROWS, add_partition
 
 _SCHEMA = "part long, piece long, data binary"
@@ -42,8 +41,8 @@ class Frame:
             )
         if df.isStreaming:
             raise DataError("A streaming DataFrame has no end. Call ingest in foreachBatch.")
-        self._vectors = [field.name for field in df.schema if is_vector(field.dataType)]
-        unwrapped = {name: as_struct(functions, self._column(name)) for name in self._vectors}
+        self._vectors = [field.name for field in df.schema if _is_vector(field.dataType)]
+        unwrapped = {name: _as_struct(functions, self._column(name)) for name in self._vectors}
         self._df = df.withColumns(unwrapped) if unwrapped else df
 
     def _column(self, name: str) -> Any:
@@ -56,7 +55,7 @@ class Frame:
             telling = values["type"] if column in self._vectors else values
             df = df.where(telling.isNotNull()).select(values)
         table = df.limit(HEAD_ROWS).toArrow().combine_chunks()
-        return with_lists(table.to_batches()[0], self._vectors) if len(table) else None
+        return _with_lists(table.to_batches()[0], self._vectors) if len(table) else None
 
     def _selected(self, names: Iterable[str]) -> Any:
         wanted = set(names)
@@ -134,7 +133,7 @@ def _sketch(
     context = TaskContext.get()
     assert context is not None
     number = context.partitionId()
-    rows = (with_lists(batch.rename_columns(names), vectors) for batch in batches if len(batch))
+    rows = (_with_lists(batch.rename_columns(names), vectors) for batch in batches if len(batch))
     if (first := next(rows, None)) is not None:
         rest = itertools.chain([first], rows)
         partial = job.sketch(lambda transaction: add_partition(transaction, rest, source, number))
@@ -163,3 +162,27 @@ def _unpacked(rows: Iterable[Any]) -> Iterator[tuple[int, Partial]]:
     for part, group in itertools.groupby(rows, lambda row: row[0]):
         warnings, *cells = (row[2] for row in group)
         yield part, Partial(b"".join(cells), tuple(json.loads(bytes(warnings))))
+
+
+def _is_vector(data_type: Any) -> bool:
+    """Whether a Spark type is the vector of `pyspark.ml` or of `pyspark.mllib`."""
+    return type(data_type).__name__ == "VectorUDT"
+
+
+def _as_struct(functions: Any, vector: Any) -> Any:
+    """A vector as a plain struct. MLlib's own forbids the null `type` of a null vector."""
+    own = functions.unwrap_udt(vector)
+    return functions.struct(*(own[key].alias(key) for key in ("type", "size", "indices", "values")))
+
+
+def _with_lists(batch: pa.RecordBatch, vectors: Collection[str]) -> pa.RecordBatch:
+    """Vectors that are all dense as plain lists. The others are read as sparse, as they stand."""
+    for position, name in enumerate(batch.schema.names):
+        if name in vectors:
+            _, _, indices, values = batch.column(position).flatten()
+            if indices.null_count == len(batch):
+                is_blank = values.null_count == len(batch)
+                batch = batch.set_column(
+                    position, name, pa.nulls(len(batch)) if is_blank else values
+                )
+    return batch

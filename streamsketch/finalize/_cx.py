@@ -54,11 +54,11 @@ class CX(Tabular):
     _reader: RowReader
 
     def to_arrow(self) -> pa.Table:
-        """A table with one row per chosen column: its name, its `index`, and its row of X as `weights`."""
+        """A table with one row per chosen column: its name, `index` and `weights` (a row of X)."""
         return pa.table({"column": self.columns, "index": self.indices, "weights": vectors(self.X)})
 
     def transform(self, data: Any) -> Array:
-        """C for the rows of `data`, shape (n, count): the chosen columns, minus their means if centred."""
+        """The chosen columns C of `data`, shape (n, count), minus their means if centred."""
         shift = 0.0 if self.mean is None else self.mean[self.indices]
         return self._reader.apply(data, lambda rows: np.asarray(rows - shift), len(self.indices))
 

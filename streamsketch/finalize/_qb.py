@@ -171,12 +171,8 @@ def _least_rank(sizes: Array, beyond: float, total: float, tol: Any) -> int:
 
 def _kept_q(proxy: Proxy, from_y: Array, intercept: Array) -> tuple[Array, pa.Table]:
     if proxy.buffered is not None:
-        shift, weights, row_ids = (
-            proxy.moments.shift,
-            proxy.buffered.all_weights(),
-            proxy.buffered.row_ids,
-        )
-        Y = proxy.buffered.values.to_array() - shift
+        weights, row_ids = proxy.buffered.all_weights(), proxy.buffered.row_ids
+        Y = proxy.buffered.values.to_array() - proxy.moments.shift
         Y -= proxy.moments.offset
     else:
         kept = proxy.part(KeptRange)

@@ -84,7 +84,7 @@ class Regression(Tabular):
         return self._reader.apply(data, lambda rows: rows @ self.coef.T + self.intercept, width)
 
     def to_arrow(self) -> pa.Table:
-        """A table of `coef`, `stderr` and `pvalue`, one row per target and term, intercept first."""
+        """A table of `coef`, `stderr` and `pvalue`, a row per target and term, intercept first."""
         targets = self._targets
         terms = ("(Intercept)", *self.features)[not self._has_intercept :]
         pairs = {
@@ -245,9 +245,9 @@ def _warn_of_dropped_rows(proxy: Proxy, used: list[int]) -> None:
     if proxy.n_dropped and counts.any():
         names = [proxy.columns[index] for index in np.flatnonzero(counts)]
         warn(
-            f"Up to {min(proxy.n_dropped, int(counts.sum())):,} rows were dropped for missing values "
-            f"in {listing(names)}, which this regression does not use. To keep those rows, sketch "
-            "only the target and the features, with columns=[...]."
+            f"Up to {min(proxy.n_dropped, int(counts.sum())):,} rows were dropped for missing "
+            f"values in {listing(names)}, which this regression does not use. To keep those rows, "
+            "sketch only the target and the features, with columns=[...]."
         )
 
 

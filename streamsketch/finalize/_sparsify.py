@@ -7,15 +7,14 @@ import numpy as np
 from streamsketch._base.errors import SketchError
 from streamsketch._linalg.sparse import scipy_sparse
 from streamsketch._sketch.proxy import Proxy
+from streamsketch._sketch.sketch import Sketch
 from streamsketch.parts._entry_sample import EntrySample
 
 if TYPE_CHECKING:
     from scipy.sparse import coo_array
 
-    from streamsketch._sketch.sketch import Sketch
 
-
-def sparsify(sketch: "Sketch") -> "coo_array":
+def sparsify(sketch: Sketch) -> "coo_array":
     """An n × d sparse array of at most `entry_size` entries, whose expectation is A.
 
     Entries above a threshold τ are kept as they are. A smaller one becomes ±τ with probability

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from streamsketch._base.config.checks import as_list
 from streamsketch._base.errors import SketchError, suggestion
 from streamsketch._base.extras import require
 
@@ -39,8 +40,7 @@ class Broker:
             config.get("bootstrap.servers") or config.get("metadata.broker.list")
         ):
             raise SketchError('config must be a dict such as {"bootstrap.servers": "host:9092"}.')
-        single = isinstance(topics, str) or not isinstance(topics, Iterable)
-        names: list[Any] = [topics] if single else list(topics)
+        names = as_list(topics)
         if not names or not all(isinstance(n, str) and _TOPIC_NAME.fullmatch(n) for n in names):
             raise SketchError(f"topics must be a topic's name or a list of names, not {topics!r}.")
         self.topics: list[str] = list(dict.fromkeys(names))

@@ -5,6 +5,7 @@ import json
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -38,17 +39,11 @@ def voted_layout(batches: list[tuple[Batch, Array]], options: Options, time: str
     """Raises the first message's `DataError` if none of them is usable."""
     if time is not None and options.columns is None:
         options = replace(options, exclude=(*options.exclude, time))
+    check_size = partial(choose_sizes, options)
     voters, errors = [], []
     for rows in _messages(batches):
         try:
-            voters.append(
-                (
-                    infer_layout(
-                        rows, options, check_size=lambda width: choose_sizes(options, width)
-                    ),
-                    rows,
-                )
-            )
+            voters.append((infer_layout(rows, options, check_size=check_size), rows))
         except DataError as error:
             errors.append(error)
     if not voters:

@@ -15,7 +15,7 @@ from streamsketch._sources.batches import Batch
 from streamsketch.kafka._checkpoints import Checkpoints, position_of
 from streamsketch.kafka._chunks import Chunk
 from streamsketch.kafka._columns import message_edges, voted_layout
-from streamsketch.kafka._formats import Decoded
+from streamsketch.kafka._decoded import Decoded
 from streamsketch.parts._spec import SketchSpec
 
 OnError = Callable[[str, int, int, str, bytes], object]
@@ -39,7 +39,7 @@ class Folding:
         self._bad_in_a_row, self._alarm = 0, _FIRST_ALARM
 
     def fold(self, chunks: list[Chunk]) -> None:
-        decoded = [self._decode(c.values) if c.values else Decoded([], []) for c in chunks]
+        decoded = [self._decode(c.values) if c.values else Decoded() for c in chunks]
         if self._checkpoints.spec is None:
             self._learn([pair for each in decoded for pair in each.batches if len(pair[0])])
         for chunk, each in zip(chunks, decoded, strict=True):

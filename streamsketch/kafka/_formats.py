@@ -11,8 +11,6 @@ from streamsketch.kafka._avro import AvroDecoder
 from streamsketch.kafka._decoded import Decoded, one_by_one
 from streamsketch.kafka._json import decode_json
 
-__all__ = ["Decoded", "decoder_for"]
-
 _FORMATS = ("json", "arrow", "avro")
 
 

@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from streamsketch._base.errors import DataError
 from streamsketch._columns.arrow.numbers import to_numpy
-from streamsketch._sources.formats.json_text import MOST_DEPTH, any_too_deep, parse_objects
+from streamsketch._sources.formats.json_text import MOST_DEPTH, is_too_deep, parse_objects
 from streamsketch.kafka._decoded import Convert, Decoded
 from streamsketch.kafka._uniform_json import uniform_rows
 
@@ -106,6 +106,6 @@ def _with_fields(batch: pa.RecordBatch) -> pa.RecordBatch:
 def _parse(data: bytes, texts: Sequence[bytes]) -> pa.RecordBatch:
     if len(data) > _MOST_BYTES and len(texts) > 1:
         raise DataError("Too much to parse at once.")
-    if max(map(len, texts)) > MOST_DEPTH and any_too_deep(texts):
+    if max(map(len, texts)) > MOST_DEPTH and any(map(is_too_deep, texts)):
         raise DataError(f"The message is nested more than {MOST_DEPTH:,} deep.")
     return parse_objects(data)

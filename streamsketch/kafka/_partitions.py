@@ -9,7 +9,7 @@ from streamsketch._sketch.state.base import BaseState
 from streamsketch.kafka._broker import Key
 from streamsketch.kafka._checkpoints import Checkpoints, position_of
 
-_NOTED_COUNTS = ("n_rows", "n_messages", "n_bad", "n_tombstones", "n_lost")
+_NOTED_COUNTS = ("n_rows", "n_messages", "n_bad", "n_tombstones", "n_lost", "n_dropped", "n_late")
 
 
 def source_of(key: Key) -> str:
@@ -111,8 +111,7 @@ class Partitions:
         states = self._in_memory()
         parts = [_summary(held) for held in states.values()]
         parts += [self._on_disk(name) for name in self.checkpoints.names() if name not in states]
-        names = (*_NOTED_COUNTS, "n_dropped", "n_late")
-        return {name: sum(part.get(name, 0) for part in parts) for name in names}
+        return {name: sum(part.get(name, 0) for part in parts) for name in _NOTED_COUNTS}
 
     def saved_position(self, key: Key) -> int:
         return self._on_disk(file_of(key)).get("position", 0)
@@ -130,5 +129,5 @@ class Partitions:
 
 def _summary(held: BaseState) -> dict[str, int]:
     source, note = next(iter(held.ledger.notes.items()))
-    counts = {name: note.get(name, 0) for name in (*_NOTED_COUNTS, "n_dropped", "n_late")}
+    counts = {name: note.get(name, 0) for name in _NOTED_COUNTS}
     return counts | {"position": position_of(held, source)}

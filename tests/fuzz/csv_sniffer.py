@@ -20,7 +20,7 @@ import pyarrow as pa
 import streamsketch as ss
 from streamsketch._sources.find import find_files
 from streamsketch._sources.text import decoding, records, sniffer
-from streamsketch._sources.text.source import csv
+from streamsketch._sources.text.stated import csv
 
 SAMPLES = [
     "a,b,c\n" + "1,2.5,x\n-3,NA,y\n" * 30,

@@ -18,7 +18,7 @@ from streamsketch._cli.messages import with_flags
 from streamsketch._sources.find import find_files
 from streamsketch._sources.scan import read_splits
 from streamsketch._sources.text import decoding, records, sniffer
-from streamsketch._sources.text.source import csv as stated
+from streamsketch._sources.text.stated import csv as stated
 
 CLEAN = "town,n,größe\nKöln,1,1234.5\nUlm,2,\nBonn,-3,0.25\n"
 VALUES = {"town": ["Köln", "Ulm", "Bonn"], "n": [1, 2, -3], "größe": [1234.5, None, 0.25]}

@@ -3,6 +3,7 @@
 import datetime
 import math
 import re
+from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -22,6 +23,11 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
 
 def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def as_list(value: Any) -> list[Any]:
+    """For an argument that takes one item or several. A string is one item."""
+    return [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
 
 
 def non_negative(name: str, value: Any) -> float:

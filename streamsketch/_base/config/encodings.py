@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Set
 from numbers import Integral
 from typing import Any, TypeAlias
 
+from streamsketch._base.config.checks import as_list
 from streamsketch._base.errors import SketchError, listing
 
 Key: TypeAlias = str | int
@@ -21,10 +22,8 @@ def by_column(option: str, value: Any, check: Callable[[str, Any], Any]) -> Any:
     """Sorted (column, checked value) pairs, which JSON keeps as they are; or None."""
     if value is None:
         return None
-    items = value.items() if isinstance(value, Mapping) else value
-    items = [items] if isinstance(items, str) or not isinstance(items, Iterable) else items
     pairs = {}
-    for item in items:
+    for item in value.items() if isinstance(value, Mapping) else as_list(value):
         key, given = item if isinstance(item, tuple | list) and len(item) == 2 else (item, None)
         is_key = isinstance(key, str | Integral) and not isinstance(key, bool)
         if not is_key or (given is None and option != "categories"):

@@ -5,8 +5,8 @@ import os
 from streamsketch._base.errors import SketchError
 
 
-def check_bytes(what: str, needed: int, fix: str) -> None:
-    if needed > (available := state_limit()):
+def check_bytes(what: str, needed: int, fix: str, *, allowance: int = 1) -> None:
+    if needed > (available := allowance * state_limit()):
         raise SketchError(
             f"{what} needs {needed / 2**30:,.1f} GiB, and the limit on this machine is "
             f"{available / 2**30:,.1f} GiB. {fix}."

@@ -1,11 +1,10 @@
 """A sketch's options, checked once."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
 
-from streamsketch._base.config.checks import duration, one_of, whole_number
+from streamsketch._base.config.checks import as_list, duration, one_of, whole_number
 from streamsketch._base.config.encodings import EXAMPLES, Key, Level, by_column, checked_levels
 from streamsketch._base.config.memory import check_bytes
 from streamsketch._base.config.registry import part_names
@@ -21,7 +20,7 @@ ADAPTIVE_WIDTH = 4096
 
 
 def _column_list(name: str, value: Any) -> tuple[str | int, ...]:
-    items = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
+    items = as_list(value)
     if any(isinstance(item, bool) or not isinstance(item, str | Integral) for item in items):
         raise SketchError(f"{name} takes column names or positions, not {value!r}.")
     return tuple(str(item) if isinstance(item, str) else int(item) for item in items)

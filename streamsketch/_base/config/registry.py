@@ -1,8 +1,8 @@
 """The parts that this process knows, by the names that options and files use for them."""
 
-from collections.abc import Iterable
 from typing import Any
 
+from streamsketch._base.config.checks import as_list
 from streamsketch._base.errors import SketchError
 
 PARTS: dict[str, Any] = {}
@@ -31,8 +31,7 @@ def part_name(part: Any) -> str:
 
 
 def part_names(parts: Any) -> tuple[str, ...]:
-    is_single = isinstance(parts, str) or not isinstance(parts, Iterable)
-    return tuple(sorted(set(map(part_name, [parts] if is_single else parts))))
+    return tuple(sorted(set(map(part_name, as_list(parts)))))
 
 
 def unregistered(name: str) -> str:

@@ -6,7 +6,7 @@ import typer
 
 import streamsketch as ss
 from streamsketch._base.config import Options
-from streamsketch._base.display import number
+from streamsketch._base.display import number, shortened
 from streamsketch._cli.inputs import Sources, sketch_of
 from streamsketch._cli.options import AsJson, Inputs, Reading, reads_data
 from streamsketch._cli.output import counted, print_heading, print_json, print_lines, print_table
@@ -74,5 +74,4 @@ def _print_rows(found: "TopRows", result: "Leverage", n_rows: int) -> None:
 
 
 def _cell(value: Any) -> str:
-    text = "-" if value is None else str(value)
-    return text if len(text) <= _CELL_WIDTH else text[: _CELL_WIDTH - 3] + "..."
+    return "-" if value is None else shortened(str(value), _CELL_WIDTH)

@@ -9,10 +9,11 @@ from pyarrow import types
 from streamsketch._base.config import state_limit
 from streamsketch._base.errors import DataError
 from streamsketch._base.types import Array
-from streamsketch._columns.arrow.lists import is_list, list_lengths
 from streamsketch._columns.arrow.numbers import (
     as_primitive,
+    is_list,
     is_number,
+    list_lengths,
     plain_array,
     plain_type,
     to_numpy,

@@ -1,4 +1,4 @@
-"""Which Arrow types hold numbers, and how each becomes a plain integer or float column."""
+"""Which Arrow types hold numbers or lists of them, and how each becomes plain numbers."""
 
 import numpy as np
 import pyarrow as pa
@@ -8,6 +8,13 @@ from streamsketch._base.types import Array
 from streamsketch._columns.arrow.primitive import PRIMITIVES
 
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_LISTS = (
+    types.is_list,
+    types.is_large_list,
+    types.is_fixed_size_list,
+    types.is_list_view,
+    types.is_large_list_view,
+)
 
 
 def plain_type(kind: pa.DataType) -> pa.DataType:
@@ -49,6 +56,25 @@ def is_time(kind: pa.DataType) -> bool:
 def is_readable(kind: pa.DataType) -> bool:
     """Whether a column of this type can be read as numbers, once it has been asked for."""
     return is_number(plain_type(kind)) or is_time(kind) or types.is_null(plain_type(kind))
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return any(test(plain_type(kind)) for test in _LISTS)
+
+
+def is_number_list(kind: pa.DataType) -> bool:
+    return is_list(kind) and is_number(plain_type(kind).value_type)
+
+
+def list_lengths(column: pa.Array) -> Array:
+    """Each list's length, or -1 where the list is null."""
+    column = plain_array(column)
+    if types.is_fixed_size_list(column.type) and not column.null_count:
+        return np.full(len(column), column.type.list_size)
+    import pyarrow.compute
+
+    lengths = to_numpy(pyarrow.compute.list_value_length(column).cast(pa.int64()))
+    return np.nan_to_num(lengths, nan=-1).astype(np.int64)
 
 
 def as_primitive(column: pa.Array) -> pa.Array:

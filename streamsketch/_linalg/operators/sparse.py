@@ -1,12 +1,13 @@
 """Sparse operators: a few signed entries for each input."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamsketch._base.types import Array
 from streamsketch._linalg.kernels import philox
 from streamsketch._linalg.operators.streams import Streams
+from streamsketch._linalg.sparse import scipy_sparse
 
 SPARSE_SIGN_NONZEROS = 4
 
@@ -23,6 +24,11 @@ class Scatter(NamedTuple):
 
     def column_sums(self) -> Array:
         return np.bincount(self.targets.ravel(), self.values.ravel(), self.size)
+
+    def to_csr(self) -> Any:
+        count, nonzeros = self.targets.shape
+        entries = self.values.ravel(), self.targets.ravel(), np.arange(count + 1) * nonzeros
+        return scipy_sparse().csr_array(entries, (count, self.size))
 
     def to_array(self) -> Array:
         matrix = np.zeros((len(self.targets), self.size))

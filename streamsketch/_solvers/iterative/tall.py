@@ -5,7 +5,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from streamsketch._base.threads import run_all, spans, useful_workers, worker_count
 from streamsketch._base.types import Array
@@ -23,6 +22,7 @@ from streamsketch._linalg.operators.sparse import Scatter, sparse_sign
 from streamsketch._linalg.operators.streams import numbered_streams
 from streamsketch._linalg.products import Sum, project
 from streamsketch._linalg.sparse import checked_csr
+from streamsketch._solvers.operands import first_missing
 
 # The operator is made for this many rows at a time.
 _SKETCH_ROWS = 2**18
@@ -57,15 +57,15 @@ class Tall:
         for start, stop in self._sketch_spans(size):
             scatter = sparse_sign(numbered_streams(seed, "lstsq", np.arange(start, stop)), size)
             self._add_sketch(start, stop, scatter, total)
-            sketched += targets[:, start:stop] @ _as_sparse(scatter)
+            sketched += targets[:, start:stop] @ scatter.to_csr()
         return total, sketched
 
     def first_missing(self) -> tuple[int, int] | None:
         """The row and column of the first number that is not finite."""
         step = max(1, _COPIED_NUMBERS // self.shape[1])
         for start in range(0, self.shape[0], step):
-            if len(missing := np.argwhere(~np.isfinite(self.rows(start, start + step)))):
-                return start + int(missing[0, 0]), int(missing[0, 1])
+            if missing := first_missing(self.rows(start, start + step)):
+                return start + missing[0], missing[1]
         return None
 
     def rows(self, start: int, stop: int) -> Array:
@@ -153,15 +153,9 @@ class SparseTall(Tall):
         return self._matrix[start:stop].toarray()
 
     def _add_sketch(self, start: int, stop: int, scatter: Scatter, total: Array) -> None:
-        total += (_as_sparse(scatter).T.tocsr() @ self._matrix[start:stop]).toarray()
+        total += (scatter.to_csr().T.tocsr() @ self._matrix[start:stop]).toarray()
 
     def _normal(self, start: int, stop: int, vectors: Array, images: Array, sums: Array) -> None:
         matrix = self._matrix
         starts = matrix.indptr[start : stop + 1]
         sparse_normal(starts, matrix.indices, matrix.data, vectors, images, start, *sums)
-
-
-def _as_sparse(scatter: Scatter) -> Any:
-    count, nonzeros = scatter.targets.shape
-    entries = scatter.values.ravel(), scatter.targets.ravel(), np.arange(count + 1) * nonzeros
-    return sparse.csr_array(entries, (count, scatter.size))

@@ -9,21 +9,25 @@ from streamsketch._sources.formats.parquet import ParquetFile
 from streamsketch._sources.hive import PartitionedFile
 from streamsketch._sources.stored import StoredFile
 from streamsketch._sources.stores import Entry
-from streamsketch._sources.text import CsvFile
+from streamsketch._sources.text.csv_file import CsvFile
+from streamsketch._sources.text.stated import Stated
 
 FORMATS: tuple[type[StoredFile], ...] = (ParquetFile, IpcFile, NpyFile, JsonLinesFile, CsvFile)
 
 
-def file_for(entry: Entry) -> File:
-    file = _format_of(entry)(entry)
+def file_for(entry: Entry, stated: Stated | None = None) -> File:
+    kind = _format_of(entry, is_stated=stated is not None)
+    file = CsvFile(entry, stated) if kind is CsvFile else kind(entry)
     return PartitionedFile(file, dict(entry.partition)) if entry.partition else file
 
 
-def _format_of(entry: Entry) -> type[StoredFile]:
+def _format_of(entry: Entry, *, is_stated: bool) -> type[StoredFile]:
     """Go by the suffix, which costs no read, and failing that by the first bytes."""
     for kind in FORMATS:
         if entry.stamp[0] and entry.path.lower().endswith(kind.suffixes):
             return kind
+    if is_stated and entry.stamp[0]:
+        return CsvFile
     start = _first_bytes(entry)
     for kind in FORMATS:
         if start.startswith(kind.signatures):

@@ -12,16 +12,12 @@ _FILE, _STREAM, _OLD_FEATHER = b"ARROW1", b"\xff\xff\xff\xff", b"FEA1"
 
 
 class IpcFile(StoredFile):
-    title = "Arrow IPC"
     suffixes = (".arrow", ".arrows", ".feather", ".ipc")
     signatures = (_FILE, _STREAM, _OLD_FEATHER)
 
     def schema(self) -> pa.Schema:
         with self.opened() as stream:
             return self._reader(stream).schema
-
-    def splits(self) -> list[InputSplit]:
-        return [InputSplit(self, 0, None)]
 
     def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
         names = self.schema().names

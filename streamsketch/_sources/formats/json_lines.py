@@ -11,7 +11,7 @@ import pyarrow as pa
 from streamsketch._base.errors import DataError
 from streamsketch._sources.compression import ENDINGS, decompressed
 from streamsketch._sources.file import Batches, Columns, InputSplit, examples_in, is_untyped
-from streamsketch._sources.formats.json_text import MOST_DEPTH, any_too_deep, parse_objects
+from streamsketch._sources.formats.json_text import MOST_DEPTH, is_too_deep, parse_objects
 from streamsketch._sources.stored import StoredFile
 from streamsketch._sources.text.decoding import with_line_feeds
 
@@ -21,15 +21,11 @@ _LONGEST_LINE = 2**28
 
 
 class JsonLinesFile(StoredFile):
-    title = "JSON Lines"
     suffixes = tuple(name + end for name in (".jsonl", ".ndjson", ".json") for end in ENDINGS)
     signatures = tuple(bom + b"{" + s for bom in (b"", codecs.BOM_UTF8) for s in (b'"', b' "'))
 
     def schema(self) -> pa.Schema:
         return self.head().schema
-
-    def splits(self) -> list[InputSplit]:
-        return [InputSplit(self, 0, None)]
 
     def head(self, columns: Columns = None) -> pa.RecordBatch:
         with contextlib.closing(self._parsed()) as parsed:
@@ -116,7 +112,7 @@ class JsonLinesFile(StoredFile):
                     "one whole {...} on each line. Repair the line, or convert the file."
                 )
         for at in np.flatnonzero(ends - starts > MOST_DEPTH):
-            if any_too_deep([block[starts[at] : ends[at]]]):
+            if is_too_deep(block[starts[at] : ends[at]]):
                 raise self._fault(line + int(at), f"it is nested more than {MOST_DEPTH:,} deep")
         # A value left open could nest on through the lines after it.
         for at in np.flatnonzero(filled & (np.frombuffer(block, np.uint8)[ends - 2] != ord("}"))):

@@ -1,7 +1,5 @@
 """Arrow's JSON parser, with guards against the ways in which it crashes or misreads."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import pyarrow as pa
 
@@ -10,7 +8,7 @@ _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
 
 def parse_objects(data: bytes) -> pa.RecordBatch:
-    """One or more objects, which have passed `any_too_deep`."""
+    """One or more objects, none of which `is_too_deep`."""
     if not data.isascii():
         data.decode()  # Arrow does not check.
     table = _read(data, None)
@@ -22,12 +20,8 @@ def parse_objects(data: bytes) -> pa.RecordBatch:
     return table.to_batches()[0]
 
 
-def any_too_deep(texts: Iterable[bytes]) -> bool:
+def is_too_deep(text: bytes) -> bool:
     """Arrow follows nesting by recursion, and would overflow the stack."""
-    return any(map(_is_too_deep, texts))
-
-
-def _is_too_deep(text: bytes) -> bool:
     if len(text) <= MOST_DEPTH or text.count(b"[") + text.count(b"{") <= MOST_DEPTH:
         return False
     unescaped = text.replace(b"\\\\", b"").replace(b'\\"', b"")

@@ -41,7 +41,6 @@ class _Header(NamedTuple):
 
 
 class NpyFile(StoredFile):
-    title = "NumPy"
     suffixes = (".npy",)
     signatures = (b"\x93NUMPY",)
 

@@ -31,7 +31,6 @@ class _Footer:
 
 
 class ParquetFile(StoredFile):
-    title = "Parquet"
     suffixes = (".parquet", ".parq", ".pq")
     signatures = (b"PAR1", b"PARE")
 

@@ -48,9 +48,6 @@ class CsvText(File):
     def schema(self) -> pa.Schema:
         return pa.schema(zip(self._dialect.names, self._dialect.kinds, strict=True))
 
-    def splits(self) -> list[InputSplit]:
-        return [InputSplit(self, 0, None)]
-
     def useful_threads(self, split: InputSplit, columns: Columns) -> int:
         return _MOST_THREADS
 
@@ -78,8 +75,7 @@ class CsvText(File):
 
     def head(self, columns: Columns = None) -> pa.RecordBatch:
         """A stray word is null here, so that its column is chosen and `read` reports it."""
-        from streamsketch._sources.text.parser import as_text
-        from streamsketch._sources.text.values import converted, without
+        from streamsketch._sources.text.parser import as_text, converted, without
 
         sample, is_all = self._sample()
         dialect, rows = sniff(sample, is_all, self.stated, self.label)
@@ -115,7 +111,6 @@ class CsvText(File):
 
 
 class CsvFile(CsvText, StoredFile):
-    title = "CSV"
     suffixes = tuple(
         kind + compression for kind in (".csv", ".tsv", ".tab") for compression in ENDINGS
     )

@@ -30,9 +30,7 @@ class Dialect:
     # Columns whose first rows are blank or repeat a word, and may yet turn out to be numbers.
     doubtful: list[int]
 
-    @property
-    def na_values(self) -> frozenset[str]:
-        return NA_VALUES.union(self.stated.na_values)
+    na_values: frozenset[str]  # The usual spellings of a missing value, and the stated ones.
 
 
 def sample_of(chunks: Iterator[bytes], stated: Stated) -> tuple[bytes, bool]:
@@ -55,14 +53,14 @@ def sniff(sample: bytes, is_all: bool, stated: Stated, label: str) -> tuple[Dial
     delimiter = delimiter or _delimiter(text)
     rows = list(records(text, delimiter, skip + 1))
     after = rows.pop().line if rows and not is_all else skip + text.count("\n") + 2
+    na_values = NA_VALUES.union(stated.na_values)
     if not rows:
         if is_all:
-            return Dialect(stated, delimiter, stated.decimal, after, [], [], []), []
+            return Dialect(stated, delimiter, stated.decimal, after, [], [], [], na_values), []
         raise DataError(
             f"{label} has no complete row in its first {len(sample):,} bytes. Check that it is "
             "CSV, and that its quotes are closed."
         )
-    na_values = NA_VALUES.union(stated.na_values)
     names, start = find_header(rows[:_LAYOUT_ROWS], stated, na_values, label)
     if any("\n" in field for row in rows[:start] for field in row.fields):
         _check_quotes(rows[:start], delimiter, label)
@@ -82,7 +80,7 @@ def sniff(sample: bytes, is_all: bool, stated: Stated, label: str) -> tuple[Dial
     fractional = (v for v, kind in zip(columns, kinds, strict=True) if kind == pa.float64())
     decimal = stated.decimal or decimal_of(itertools.chain.from_iterable(fractional), delimiter)
     first_line = rows[start].line if start < len(rows) else after
-    return Dialect(stated, delimiter, decimal, first_line, names, kinds, doubtful), body
+    return Dialect(stated, delimiter, decimal, first_line, names, kinds, doubtful, na_values), body
 
 
 def _check_quotes(heading: list[Record], delimiter: str, label: str) -> None:

@@ -9,8 +9,7 @@ from streamsketch._linalg.basis import squares
 from streamsketch._sketch.proxy import Proxy
 from streamsketch.finalize import _columns
 from streamsketch.finalize._fitting.inverse import invert
-from streamsketch.finalize._fitting.solution import Solution
-from streamsketch.finalize._fitting.uncertainty import Uncertainty, spent
+from streamsketch.finalize._fitting.solution import Solution, Uncertainty, spent
 from streamsketch.finalize._sample import KeptRows, kept_rows
 
 # A direction is missed where it is this many times shorter in the sample than chance explains.

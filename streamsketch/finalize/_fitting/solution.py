@@ -1,4 +1,4 @@
-"""What a regression needs from a solver, and the solver that works on the proxy."""
+"""A regression's solution with its standard errors, and the solver that works on the proxy."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,59 @@ import numpy as np
 from streamsketch._base.types import Array
 from streamsketch._sketch.proxy import Proxy
 from streamsketch.finalize._columns import require_embedding
-from streamsketch.finalize._fitting.least_squares import Regressors
-from streamsketch.finalize._fitting.uncertainty import Uncertainty
+from streamsketch.finalize._fitting.least_squares import Fit, Regressors
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """`stderr` has a row a feature, then one for the intercept, and a column a target."""
+
+    stderr: Array
+    # The noise's standard deviation for each target, and the degrees of freedom behind it.
+    sigma: Array
+    dof: float
+    # For t tests: fewer than `dof` where the sketch has fewer rows than the data.
+    test_dof: float
+
+    @classmethod
+    def unknown(cls, n_features: int, n_targets: int) -> "Uncertainty":
+        """For a fit that passes through every row."""
+        stderr = np.full((n_features + 1, n_targets), np.nan)
+        return cls(stderr, stderr[0], 0.0, 0.0)
+
+    @classmethod
+    def of(cls, design: Regressors, fit: Fit, mean: Array, ridge: float) -> "Uncertainty":
+        """`mean` is that of the features."""
+        proxy, inverse = design.proxy, design.inverse
+        dof = proxy.n_rows - design.center - (spent(inverse.left) if ridge else design.rank)
+        if dof < 1e-6:
+            return cls.unknown(len(mean), len(fit.least))
+
+        # How each coefficient answers to each row of the target.
+        right = np.vstack([inverse.right, -mean @ inverse.right])
+        response = right @ inverse.left.T
+        unit = np.einsum("ij,ij->i", response, response)
+        unit[-1] += 1 / proxy.moments.weight
+        variance, test_dof = np.outer(unit, fit.least / dof), dof
+        if not proxy.exact:
+            # Only the sketched rows are random, so only they enter the sandwich.
+            rows, size = slice(design.n_known, None), proxy.embedding_size
+            free = size - spent(inverse.left[rows])
+            response, residual = response[:, rows], fit.residual[rows]
+            scatter = response**2 @ residual**2 - (response @ residual) ** 2 / size
+            variance += np.maximum(scatter, 0) * size / free
+            test_dof = min(dof, free)
+
+        variance[:-1][inverse.collinear] = np.nan
+        if not design.center or not inverse.determines(mean, proxy.moments.weight**-0.5):
+            variance[-1] = np.nan
+        return cls(np.sqrt(variance), np.sqrt(fit.least / dof), float(dof), float(test_dof))
+
+
+def spent(left: Array) -> float:
+    """The degrees of freedom that a fit with hat matrix H = left @ left.T takes: tr(2H − H²)."""
+    gram = left.T @ left
+    return float(2 * np.trace(gram) - np.vdot(gram, gram))
 
 
 @dataclass(frozen=True)
