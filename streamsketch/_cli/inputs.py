@@ -93,9 +93,9 @@ def _holds_data(folder: str) -> bool:
 
 
 def _is_saved(path: str) -> bool:
-    from streamsketch._sketch.storage import is_sketch_file, saved_files
+    from streamsketch._sketch.storage import files, is_sketch_file
 
     if os.path.isdir(path):
-        return bool(saved_files(path)) and not _holds_data(path)
+        return bool(files.saved_files(path)) and not _holds_data(path)
     # The suffix counts too, so that a damaged sketch is reported as one and not as bad data.
     return os.path.isfile(path) and (path.endswith(".sketch") or is_sketch_file(path))

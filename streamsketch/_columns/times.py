@@ -39,7 +39,7 @@ def check_count(times: Array, n_rows: int) -> None:
 
 
 def one_time(time: Any) -> float:
-    seconds = as_seconds(time)
+    seconds = as_seconds(np.nan if time is None else time)
     if seconds.ndim or not abs(seconds) < _LATEST:
         raise DataError(f"Expected one time, in seconds or as a datetime, not {time!r}.")
     return float(seconds)
@@ -47,8 +47,6 @@ def one_time(time: Any) -> float:
 
 def as_seconds(time: Any) -> Array:
     """Numbers, dates, datetimes or ISO 8601 text as float64, with NaN for null: 0-D for one."""
-    if time is None:
-        raise DataError("A time is a column's name, seconds or a datetime, not None.")
     single = isinstance(time, Real | datetime.date | np.generic | pa.Scalar | str)
     try:
         column = np.atleast_1d(time) if isinstance(time, np.generic) else [time] if single else time

@@ -4,7 +4,7 @@ import os
 from typing import Any, Self
 
 from streamsketch._base.config import Options
-from streamsketch._base.errors import DataError, FormatError, MergeError
+from streamsketch._base.errors import FormatError, MergeError
 from streamsketch._columns.times import one_time
 from streamsketch._sketch import storage
 from streamsketch._sketch.base import BaseSketch
@@ -48,7 +48,7 @@ class Window(BaseSketch):
         `time` is a column's name, one time for all rows, or one for each: seconds or datetimes.
         Rows may come in any order, but those from before the window are left out and counted.
         """
-        return self._update(data, *self._address(source, offset), _given(time))
+        return self._update(data, *self._address(source, offset), time)
 
     def ingest(
         self,
@@ -64,7 +64,7 @@ class Window(BaseSketch):
         For files, `time` is a column's name or one time for all rows. An `executor` leaves the
         same rows in the window, but each of its tasks counts late rows by the times that it saw.
         """
-        return self._ingest(data, _given(time), workers, executor, progress)
+        return self._ingest(data, time, workers, executor, progress)
 
     def advance(self, time: Any) -> Self:
         """Move the window on to `time`, for a stream that has gone quiet. Returns this window."""
@@ -112,9 +112,3 @@ class Window(BaseSketch):
 
     def __repr__(self) -> str:
         return f"<Window of {self.n_rows:,} rows, span={self.span:g}, step={self.step:g}>"
-
-
-def _given(time: Any) -> Any:
-    if time is None:
-        raise DataError("A time is a column's name, seconds or a datetime, not None.")
-    return time

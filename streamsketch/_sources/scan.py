@@ -32,17 +32,16 @@ class InMemory(File):
 
     is_stored = False
 
-    def __init__(
-        self, data: Any, name: str, origin: int, label: str = "", first_row: int = 0
-    ) -> None:
+    def __init__(self, data: Any, name: str, origin: int, label: str = "", start: int = 0) -> None:
+        """Row `start` of the input is the first here, and row 0 has the offset `origin`."""
         super().__init__(name, label, (0, 0))
-        self.data, self.origin, self._first_row = data, origin, first_row
+        self.data, self.origin, self._start = data, origin, start
 
     def schema(self) -> pa.Schema:
         raise NotImplementedError("Rows in memory may be arrays, which have no schema.")
 
     def splits(self) -> list[InputSplit]:
-        return [InputSplit(self, self.origin + self._first_row, None)]
+        return [InputSplit(self, self.origin + self._start, None)]
 
     def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
         yield from batches(self.data)

@@ -68,7 +68,7 @@ class Checkpoints:
     def names(self) -> list[str]:
         if self.folder is None or not os.path.isdir(self.folder):
             return []
-        return list(map(os.path.basename, storage.saved_files(self.folder)))
+        return list(map(os.path.basename, storage.files.saved_files(self.folder)))
 
     def path(self, name: str) -> str:
         assert self.folder is not None

@@ -11,6 +11,8 @@ from streamsketch.parts._block import Block, Context, MergeContext
 from streamsketch.parts._part import Field, Part, register
 from streamsketch.parts._spec import ColumnMap
 
+_PER_ROW = dict.fromkeys(("weights", "addresses"), Field("n"))
+
 
 class Chunk(NamedTuple):
     values: Array
@@ -22,12 +24,7 @@ class Chunk(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class KeptRange(Part):
     name = "kept"
-    fields: ClassVar = {
-        "shift": Field("d"),
-        "values": Field("nk"),
-        "weights": Field("n"),
-        "addresses": Field("n"),
-    }
+    fields: ClassVar = {"shift": Field("d"), "values": Field("nk")} | _PER_ROW
 
     shift: Array
     # Appending a chunk copies nothing that is already held.
@@ -65,13 +62,9 @@ class KeptRange(Part):
         return replace(self, shift=self.shift[order], chunks=chunks)
 
     def _map_columns(self, change: ColumnMap) -> Self:
-        step = None if self.identity else change.range_step(self.shift)
-        chunks = tuple(
-            chunk._replace(
-                values=change.apply(chunk.values) if step is None else chunk.values + step
-            )
-            for chunk in self.chunks
-        )
+        step = 0.0 if self.identity else change.range_step(self.shift)
+        move = change.apply if self.identity else lambda values: values + step
+        chunks = tuple(chunk._replace(values=move(chunk.values)) for chunk in self.chunks)
         return replace(self, shift=change.apply(self.shift), chunks=chunks)
 
     def _saved(self) -> dict[str, Any]:
@@ -84,6 +77,4 @@ class KeptRange(Part):
 
     @property
     def _nbytes(self) -> int:
-        return sum(
-            c.values.nbytes + c.weights.nbytes + c.addresses.table.nbytes for c in self.chunks
-        )
+        return sum(a.nbytes for c in self.chunks for a in (c.values, c.weights, c.addresses.table))

@@ -3,19 +3,12 @@
 import math
 
 from streamsketch._base.types import Array
+from streamsketch._linalg.kernels import simd
 from streamsketch._linalg.kernels.compile import helper, kernel
-from streamsketch._linalg.kernels.simd import (
-    RUN_BYTES,
-    dot,
-    greatest,
-    least,
-    load_run,
-    prefetch,
-    store,
-)
+from streamsketch._linalg.kernels.simd import dot, load_run, store
 from streamsketch._linalg.kernels.tiles import pack
 
-RUN = RUN_BYTES // 8
+RUN = simd.RUN_BYTES // 8
 # Below this a squared norm has lost its digits to underflow, and the column counts as zero.
 _NEGLIGIBLE = 1e-305
 
@@ -88,12 +81,12 @@ def triangularise(
         weights = load_run(tile, 0)
         for k in range(width):
             raw = load_run(tile, (k + 1) * RUN)
-            store(lows, k * RUN, least(load_run(lows, k * RUN), raw))
-            store(highs, k * RUN, greatest(load_run(highs, k * RUN), raw))
+            store(lows, k * RUN, simd.least(load_run(lows, k * RUN), raw))
+            store(highs, k * RUN, simd.greatest(load_run(highs, k * RUN), raw))
             store(tile, (k + 1) * RUN, (raw - shift[k]) * weights)
             if not by_row:
                 for distance in range(0, RUN * itemsize, 64):
-                    prefetch(lines[k] + (row + RUN) * itemsize + distance)
+                    simd.prefetch(lines[k] + (row + RUN) * itemsize + distance)
         _reflect_into(factor, tile, dots)
 
 

@@ -4,15 +4,9 @@ A piece of A is read from memory for the first product, and is still in cache fo
 """
 
 from streamsketch._base.types import Array
+from streamsketch._linalg.kernels import simd
 from streamsketch._linalg.kernels.compile import helper, kernel
-from streamsketch._linalg.kernels.simd import (
-    accumulate,
-    address_of,
-    load_eight,
-    pointer,
-    prefetch,
-    store,
-)
+from streamsketch._linalg.kernels.simd import accumulate, load_eight, store
 from streamsketch._linalg.kernels.tiles import pack
 
 BLOCK_ROWS = 512
@@ -36,17 +30,17 @@ def _group(lines: Array, first: int, count: int, like: Array) -> tuple[Array, ..
     """Four lines from `first`. The last line stands in for those beyond it."""
     last = count - 1
     return (
-        pointer(lines[min(first, last)], like),
-        pointer(lines[min(first + 1, last)], like),
-        pointer(lines[min(first + 2, last)], like),
-        pointer(lines[min(first + 3, last)], like),
+        simd.pointer(lines[min(first, last)], like),
+        simd.pointer(lines[min(first + 1, last)], like),
+        simd.pointer(lines[min(first + 2, last)], like),
+        simd.pointer(lines[min(first + 3, last)], like),
     )
 
 
 @helper
 def _fetch(group: tuple[Array, ...], at: int) -> None:
     for line in group:
-        prefetch(address_of(line, at))
+        simd.prefetch(simd.address_of(line, at))
 
 
 @helper
@@ -69,7 +63,7 @@ def _dots(
     store(lanes, 16, r)
     store(lanes, 24, s)
     for i in range(min(GROUP, count - first)):
-        line, total = pointer(lines[first + i], vector), 0.0
+        line, total = simd.pointer(lines[first + i], vector), 0.0
         for j in range(4):
             total += lanes[8 * i + j] + lanes[8 * i + j + 4]
         for j in range(whole, length):
@@ -119,7 +113,7 @@ def dense_normal(
         rows, at = min(BLOCK_ROWS, n_rows - row), first_image + row
         if along_rows:
             for i in range(rows):
-                table[i] = address_of(tile, i % GROUP * width) if len(tile) else lines[row + i]
+                table[i] = simd.address_of(tile, i % GROUP * width) if len(tile) else lines[row + i]
             for i in range(0, rows, GROUP):
                 group = min(GROUP, rows - i)
                 if len(tile):
@@ -134,7 +128,9 @@ def dense_normal(
             if len(tile):
                 pack(routine, lines, tile, 0, (not by_row, 0, width, row, rows, BLOCK_ROWS))
             for j in range(width):
-                table[j] = address_of(tile, j * BLOCK_ROWS) if len(tile) else lines[j] + 8 * row
+                table[j] = (
+                    simd.address_of(tile, j * BLOCK_ROWS) if len(tile) else lines[j] + 8 * row
+                )
             for k in range(n_vectors):
                 vector, image, out = vectors[k], images[k, at:], partial[k]
                 for j in range(0, width, GROUP):

@@ -15,22 +15,7 @@ from numba.extending import intrinsic
 from streamsketch._base.types import Array
 from streamsketch._linalg.kernels import simd
 from streamsketch._linalg.kernels.compile import helper, kernel
-from streamsketch._linalg.kernels.simd import (
-    I64,
-    PIECE_BYTES,
-    STRIP_BYTES,
-    Memory,
-    accumulate,
-    address_of,
-    greatest,
-    least,
-    load_eight,
-    load_piece,
-    load_strip,
-    pointer,
-    prefetch,
-    store,
-)
+from streamsketch._linalg.kernels.simd import I64, STRIP_BYTES, Memory, accumulate, store
 from streamsketch._linalg.kernels.tiles import pack
 
 TILE_STEPS = 64
@@ -79,7 +64,7 @@ def _multiplier(band: int, piece_bytes: int) -> Any:
     return multiply
 
 
-_multiply_band, _multiply_pair = _multiplier(BAND, PIECE_BYTES), _multiplier(PAIR, STRIP_BYTES)
+_multiply_band, _multiply_pair = _multiplier(BAND, simd.PIECE_BYTES), _multiplier(PAIR, STRIP_BYTES)
 
 
 @helper
@@ -87,20 +72,20 @@ def _fetch_lines(lines: Array, first: int, last: int, offset: int, length: int) 
     """Start on `length` bytes of some lines. Their strides defeat the hardware's prefetcher."""
     for i in range(first, last):
         address = lines[uint64(i)] + offset
-        prefetch(address)
-        prefetch(address + _LINE)
+        simd.prefetch(address)
+        simd.prefetch(address + _LINE)
         if length > 2 * _LINE:
             for distance in range(2 * _LINE, length, 2 * _LINE):
-                prefetch(address + distance)
-                prefetch(address + distance + _LINE)
-        prefetch(address + length - 1)
+                simd.prefetch(address + distance)
+                simd.prefetch(address + distance + _LINE)
+        simd.prefetch(address + length - 1)
 
 
 @helper
 def _fetch_rows(matrix: Array, first: int, last: int) -> None:
-    start, size = address_of(matrix, 0), matrix.shape[1] * matrix.itemsize
+    start, size = simd.address_of(matrix, 0), matrix.shape[1] * matrix.itemsize
     for distance in range(first * size, last * size, _LINE):
-        prefetch(start + distance)
+        simd.prefetch(start + distance)
 
 
 @helper
@@ -108,14 +93,14 @@ def _shift_and_measure(
     tile: Array, steps: int, strip: int, shift: Array, lane: int, weights: Array, step: int,
     sums: Array, extremes: Array,
 ) -> None:  # fmt: skip
-    for part in range(0, strip, strip * PIECE_BYTES // STRIP_BYTES):
+    for part in range(0, strip, strip * simd.PIECE_BYTES // STRIP_BYTES):
         at = lane + part
-        origin = load_piece(shift, at)
-        low, high = load_piece(extremes, at), load_piece(extremes, at + extremes.shape[1])
+        origin = simd.load_piece(shift, at)
+        low, high = simd.load_piece(extremes, at), simd.load_piece(extremes, at + extremes.shape[1])
         total = squares = origin - origin
         for i in range(steps):
-            raw = load_piece(tile, i * strip + part)
-            low, high = least(low, raw), greatest(high, raw)
+            raw = simd.load_piece(tile, i * strip + part)
+            low, high = simd.least(low, raw), simd.greatest(high, raw)
             shifted = raw - origin
             store(tile, i * strip + part, shifted)
             weighted = shifted * weights[uint64(step + i)]
@@ -134,9 +119,12 @@ def _scatter(
     held: Array, at: int,
 ) -> None:  # fmt: skip
     nonzeros = targets.shape[1]
-    places, signs = pointer(address_of(targets, 0), targets), pointer(address_of(values, 0), values)
+    places, signs = (
+        simd.pointer(simd.address_of(targets, 0), targets),
+        simd.pointer(simd.address_of(values, 0), values),
+    )
     for i in range(first, last if nonzeros else 0):
-        row = load_strip(tile, i * strip)
+        row = simd.load_strip(tile, i * strip)
         for entry in range((step + i) * nonzeros, (step + i + 1) * nonzeros):
             accumulate(held, at + places[entry] * strip, row * signs[entry])
 
@@ -152,15 +140,15 @@ def _flush(
     for k in range(n_rows):
         row, source = k * width + lane, at + k * strip
         for distance in range(0, lanes + 7, 8):
-            prefetch(address_of(out, row + _FLUSH_AHEAD * width + distance))
+            simd.prefetch(simd.address_of(out, row + _FLUSH_AHEAD * width + distance))
             if len(base):
-                prefetch(address_of(base, row + _FLUSH_AHEAD * width + distance))
+                simd.prefetch(simd.address_of(base, row + _FLUSH_AHEAD * width + distance))
         scale = left[k] if len(left) else 0.0
         # `base` may be `out`, so the compiler would not use vectors here by itself.
         for j in range(0, whole, 8):
-            vector = load_eight(right, lane + j) * scale
-            store(out, row + j, vector + load_eight(base, row + j) if len(base) else vector)
-            accumulate(out, row + j, load_eight(held, source + j))
+            vector = simd.load_eight(right, lane + j) * scale
+            store(out, row + j, vector + simd.load_eight(base, row + j) if len(base) else vector)
+            accumulate(out, row + j, simd.load_eight(held, source + j))
         for j in range(whole, lanes):
             value = right[lane + j] * scale + (base[k, lane + j] if len(base) else 0.0)
             out[k, lane + j] = value + held[source + j]
@@ -191,7 +179,7 @@ def sweep(
     strip = STRIP_BYTES // tile.itemsize
     n_dense, n_sparse = factors.shape[1], len(sparse_out)
     # A tile's work goes in rounds, each of which fetches a share of the next: a long burst stalls.
-    pieces = STRIP_BYTES // PIECE_BYTES
+    pieces = STRIP_BYTES // simd.PIECE_BYTES
     bands = n_dense // BAND * pieces
     rounds = bands if bands else _LEAST_ROUNDS
     step_share = -(-tile_steps // rounds)
@@ -223,7 +211,7 @@ def sweep(
                 else:
                     for i in range(steps):
                         origin = shift[uint64(step + i)]
-                        store(tile, i * strip, load_strip(tile, i * strip) - origin)
+                        store(tile, i * strip, simd.load_strip(tile, i * strip) - origin)
 
                 first, sparse_at = step * n_dense, panel * n_sparse * strip
                 for turn in range(rounds):

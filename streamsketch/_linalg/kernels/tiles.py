@@ -18,16 +18,7 @@ from numba.extending import intrinsic
 from streamsketch._base.types import Array
 from streamsketch._linalg.kernels import simd
 from streamsketch._linalg.kernels.compile import callback, kernel
-from streamsketch._linalg.kernels.simd import (
-    I64,
-    STRIP_BYTES,
-    Memory,
-    dot,
-    load_eight,
-    load_strip,
-    pointer,
-    store,
-)
+from streamsketch._linalg.kernels.simd import I64, Memory, load_strip, pointer, store
 
 # Shuffles that map to single instructions: unpack, pair within 128 bits, swap 128-bit halves.
 _ROUNDS = (
@@ -74,13 +65,13 @@ def _pack(
         for i in range(steps):
             line = pointer(lines[step + i], like)
             for j in range(0, 32, 8):
-                store(out, i * pitch + j, load_eight(line, lane + j))
+                store(out, i * pitch + j, simd.load_eight(line, lane + j))
         return
     if straight:
         for i in range(steps):
             line = pointer(lines[step + i], like)
             for j in range(0, whole_lanes, 8):
-                store(out, i * pitch + j, load_eight(line, lane + j))
+                store(out, i * pitch + j, simd.load_eight(line, lane + j))
             for j in range(whole_lanes, lanes):
                 out[i * pitch + j] = line[lane + j]
         return
@@ -160,7 +151,7 @@ def flag_rows(
 ) -> None:
     """Flag each row that holds NaN, or a number larger in size than `limit`."""
     n_lines, length = (len(flags), width) if by_row else (width, len(flags))
-    strip = STRIP_BYTES // like.itemsize
+    strip = simd.STRIP_BYTES // like.itemsize
     for i in range(n_lines):
         line = pointer(lines[i], like)
         for start in range(0, length, _FLAG_RUN):
@@ -171,7 +162,7 @@ def flag_rows(
                 squares = load_strip(line, start) * load_strip(line, start)
                 for j in range(start + strip, cleared, strip):
                     squares = squares + load_strip(line, j) * load_strip(line, j)
-                if not math.sqrt(dot(squares, squares * 0.0 + 1.0)) < limit:
+                if not math.sqrt(simd.dot(squares, squares * 0.0 + 1.0)) < limit:
                     cleared = start
             for j in range(cleared, stop):
                 if not abs(line[j]) <= limit:

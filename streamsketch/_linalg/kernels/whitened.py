@@ -1,21 +1,13 @@
 """The Gram matrix of rows that an earlier triangular factor has made nearly orthonormal."""
 
 from streamsketch._base.types import Array
+from streamsketch._linalg.kernels import simd
 from streamsketch._linalg.kernels.compile import helper, kernel
 from streamsketch._linalg.kernels.householder import RUN
-from streamsketch._linalg.kernels.simd import (
-    REGISTER_BYTES,
-    accumulate,
-    greatest,
-    least,
-    load_register,
-    load_run,
-    prefetch,
-    store,
-)
+from streamsketch._linalg.kernels.simd import accumulate, load_register, load_run, store
 from streamsketch._linalg.kernels.tiles import pack
 
-LANES = REGISTER_BYTES // 8
+LANES = simd.REGISTER_BYTES // 8
 ROWS = 64
 # Columns a cache line further apart than they are long do not compete for the same cache sets.
 PITCH = ROWS + 8
@@ -67,8 +59,8 @@ def whitened_gram(
             for j in range(width):
                 at = (j + 1) * PITCH + run
                 raw = load_run(tile, at)
-                store(lows, j * RUN, least(load_run(lows, j * RUN), raw))
-                store(highs, j * RUN, greatest(load_run(highs, j * RUN), raw))
+                store(lows, j * RUN, simd.least(load_run(lows, j * RUN), raw))
+                store(highs, j * RUN, simd.greatest(load_run(highs, j * RUN), raw))
                 store(tile, at, (raw - shift[j]) * load_run(tile, run))
             # Substitution, unlike a product with R⁻¹, is backward stable.
             for j in range(width + 1):
@@ -80,9 +72,11 @@ def whitened_gram(
                     # A share of the next tile, whichever way its lines run.
                     for step in range(0, RUN * itemsize, 64):
                         if by_row:
-                            prefetch(lines[row + ROWS] + (run * width + j * RUN) * itemsize + step)
+                            simd.prefetch(
+                                lines[row + ROWS] + (run * width + j * RUN) * itemsize + step
+                            )
                         else:
-                            prefetch(lines[j] + (row + ROWS + run) * itemsize + step)
+                            simd.prefetch(lines[j] + (row + ROWS + run) * itemsize + step)
         at = 0
         for j in range(0, width + 1, 3):
             for k in range(0, j + 1, 3):

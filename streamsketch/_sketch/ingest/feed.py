@@ -11,6 +11,7 @@ from streamsketch._columns.arrow.structs import with_parents
 from streamsketch._columns.drift import Drift, looked_ahead
 from streamsketch._columns.times import as_seconds, check_count
 from streamsketch._sketch.ingest.transaction import Transaction
+from streamsketch._sketch.methods import method_of
 from streamsketch._sources.file import File, InputSplit
 from streamsketch._sources.scan import read_splits
 
@@ -87,12 +88,9 @@ class Feed:
                 n_bytes, count = file.stamp[0] * (split.n_rows or 1) / total, split.n_rows
                 if count is None:  # An earlier reading may have counted them.
                     count = held.notes.get(name, {}).get(_count_note(split))
-                if (
-                    isinstance(count, int)
-                    and count
-                    and not held.absent(name, split.offset, split.offset + count)
-                ):
-                    self.state.n_replayed += count
+                stop = split.offset + (count if isinstance(count, int) else 0)
+                if stop > split.offset and not held.absent(name, split.offset, stop):
+                    self.state.n_replayed += stop - split.offset
                     advance(0, n_bytes)
                     continue
                 seen |= {(name, split.offset)} if count != 0 else set()
@@ -104,7 +102,8 @@ class Feed:
             return
         columns, batch_rows = None, 0
         if first.file.is_stored:
-            spec, (least, _) = self.state.fixed, self.state.method.block_sizes()
+            spec = self.state.fixed
+            least = method_of(spec.sizes)(spec).block_sizes()[0]
             batch_rows = max(256, min(2 * least + 2**15, _BATCH_NUMBERS // spec.width))
             if not spec.options.sample_size:
                 columns = (*spec.layout.needed, *with_parents(self._time_column()))

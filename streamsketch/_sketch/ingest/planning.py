@@ -14,6 +14,7 @@ from streamsketch._columns.arrow.numbers import is_number
 from streamsketch._columns.arrow.structs import with_parents
 from streamsketch._sketch.ingest.feed import Feed
 from streamsketch._sketch.ingest.transaction import Transaction
+from streamsketch._sketch.methods import method_of
 from streamsketch._sketch.state.ledger import Ledger
 from streamsketch._sources.batches import Batch, Batched
 from streamsketch._sources.file import File, InputSplit
@@ -108,7 +109,7 @@ def _row_tasks(feed: Feed, split: InputSplit, slots: int) -> Iterator[list[Task]
     feed.transaction.check_time(feed.time)
     spec = feed.transaction.learn_columns(first, "", feed.time)
     # A task should outweigh the sketch that comes back for it.
-    wanted = max(_LEAST_TASK_BYTES, 4 * feed.state.method.state_bytes(spec.sizes, spec.width))
+    wanted = max(_LEAST_TASK_BYTES, 4 * method_of(spec.sizes).state_bytes(spec.sizes, spec.width))
     most_bytes = min(wanted, _ROUND_BYTES // 2)
     most_rows = math.ceil(_row_count(file) / slots)
     tasks: list[Task] = []

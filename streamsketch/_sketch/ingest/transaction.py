@@ -56,12 +56,10 @@ class Transaction:
         return state.spec
 
     def check_time(self, time: Any) -> None:
-        if (time is not None) != self.state.is_timed:
-            raise SketchError(
-                "A sketch with a half_life needs the time of its rows. Pass time=..."
-                if time is None
-                else "time has no use without a half_life. Pass one to Sketch, or use a Window."
-            )
+        if time is None and self.state.is_timed:
+            raise DataError("A half_life or a window needs the time of its rows, not None.")
+        if time is not None and not self.state.is_timed:
+            raise SketchError("time has no use without a half_life. Pass one, or use a Window.")
 
     def add(
         self, batch: Batch, source: str, offset: int, where: str, first_row: int, time: Any
@@ -112,7 +110,7 @@ class Transaction:
     def _add_to(self, state: State, incoming: _Incoming, rows: Positions) -> None:
         """Reading may convert, so a huge batch is read a block at a time."""
         while len(rows):
-            size = state.method.next_block(state, len(rows))
+            size = state.method.next_block(len(rows))
             first_row = incoming.first_row + int(rows[0])
             block = self._read(state, incoming, rows[:size], first_row)
             self._add_block(state, block, incoming.where, first_row)
@@ -142,7 +140,7 @@ class Transaction:
         options = state.options
         unweighed = rows.weights is not None and bool(np.isnan(rows.weights).any())
         self._lacked_weights |= unweighed
-        if state.method.skips_buffer(state, rows) and not (unweighed or self._shows_missing(rows)):
+        if state.method.skips_buffer(rows) and not (unweighed or self._shows_missing(rows)):
             before = state.summary, state.custom, state.buffer
             # Only these care about order; for the rest, buffered rows can wait for more.
             if options.keep_q or options.entry_size:

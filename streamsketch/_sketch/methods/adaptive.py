@@ -12,7 +12,7 @@ from streamsketch._linalg.operators.sparse import sparse_sign
 from streamsketch._linalg.operators.streams import Streams, numbered_streams
 from streamsketch._linalg.products import times
 from streamsketch._linalg.sparse import Sparse
-from streamsketch._sketch.methods.method import MOST_BUFFER_ROWS, Backlog, Known, Method
+from streamsketch._sketch.methods.method import MOST_BUFFER_ROWS, Known, Method
 from streamsketch._sketch.methods.reads import centred, first_read, projection, remeasured
 from streamsketch._sketch.methods.sparse_steps import leading_images
 from streamsketch.parts import Part
@@ -61,26 +61,26 @@ class AdaptiveMethod(Method):
     def own_parts(self) -> list[type[Part]]:
         return [Adaptive]
 
-    def buffer_rows(self, held: Backlog) -> int:
+    def buffer_rows(self) -> int:
         # Early blocks teach Ω most, so blocks start short and double.
         most = max(1024, min(MOST_BUFFER_ROWS, 2**25 // self.width))
-        size = max(min(max(held.n_folded, 2048), most), 4 * self.sizes.range_size)
-        if held.n_buffered < size or not any(isinstance(r.values, Sparse) for r in held.buffer):
+        size = max(min(max(self.n_folded, 2048), most), 4 * self.sizes.range_size)
+        if self.n_buffered < size or not any(isinstance(r.values, Sparse) for r in self.buffer):
             return size
         # Sparse rows must repay work on all d columns. The first `size` say how many can wait.
         stored, left = 0, size
-        for rows in held.buffer:
+        for rows in self.buffer:
             stored += rows.values.size_of_first(min(left, len(rows)))
             left -= min(left, len(rows))
         return max(size, min(2**17, _BUFFER_ENTRIES * size // (stored or 1)))
 
-    def next_block(self, held: Backlog, waiting: int) -> int:
+    def next_block(self, waiting: int) -> int:
         # Blocks end at fixed counts of rows, so that batch sizes cannot show in the answer.
-        return min(waiting, max(1, self.buffer_rows(held) - held.n_buffered))
+        return min(waiting, max(1, self.buffer_rows() - self.n_buffered))
 
-    def skips_buffer(self, held: Backlog, rows: Rows) -> bool:
-        is_whole = len(rows) == self.buffer_rows(held)
-        return is_whole and not (held.buffer or isinstance(rows.values, Sparse))
+    def skips_buffer(self, rows: Rows) -> bool:
+        is_whole = len(rows) == self.buffer_rows()
+        return is_whole and not (self.buffer or isinstance(rows.values, Sparse))
 
     def update(
         self, held: Summary | None, rows: Rows, shift: Array, workers: int, in_place: bool

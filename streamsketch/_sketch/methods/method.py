@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -26,18 +26,6 @@ MOST_BUFFER_ROWS = 2**14
 _BUFFER_ENTRIES = 2**23
 
 
-class Backlog(Protocol):
-    """The rows that a state has so far."""
-
-    buffer: tuple[Rows, ...]
-
-    @property
-    def n_buffered(self) -> int: ...
-
-    @property
-    def n_folded(self) -> int: ...
-
-
 class Known(NamedTuple):
     """The exact rows of the proxy: K = QᵀA for the centred A, and some orthonormal Q."""
 
@@ -53,7 +41,9 @@ class Method(ABC):
     # The parts to which `update` adds the block itself, so that they need no merge.
     accumulated: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, spec: SketchSpec) -> None:
+    def __init__(self, spec: SketchSpec, buffer: tuple[Rows, ...] = (), n_folded: int = 0) -> None:
+        """The rows that a state has so far decide how long its next block is."""
+        self.buffer, self.n_buffered, self.n_folded = buffer, sum(map(len, buffer)), n_folded
         self.spec, self.sizes, self.options, self.width = spec, spec.sizes, spec.options, spec.width
 
     @staticmethod
@@ -136,21 +126,21 @@ class Method(ABC):
         buffer_rows = min(MOST_BUFFER_ROWS, 2**25 // self.width)
         return max(least, buffer_rows), max(least, min(2**17, 2**27 // self.width))
 
-    def buffer_rows(self, held: Backlog) -> int:
+    def buffer_rows(self) -> int:
         """Buffered rows are folded once there are this many."""
-        return self._buffer_rows_like(held.buffer[-1]) if held.buffer else self.block_sizes()[0]
+        return self._buffer_rows_like(self.buffer[-1]) if self.buffer else self.block_sizes()[0]
 
     def _buffer_rows_like(self, rows: Rows) -> int:
         """Sparse rows are small, so more of them wait."""
         affordable = min(MOST_BUFFER_ROWS, _BUFFER_ENTRIES * len(rows) // (rows.values.size or 1))
         return max(self.block_sizes()[0], affordable if isinstance(rows.values, Sparse) else 0)
 
-    def next_block(self, held: Backlog, waiting: int) -> int:
+    def next_block(self, waiting: int) -> int:
         """How many of `waiting` rows to add at once, so that their blocks are of equal size."""
         n_blocks = math.ceil(waiting / self.block_sizes()[1])
         return math.ceil(waiting / n_blocks)
 
-    def skips_buffer(self, held: Backlog, rows: Rows) -> bool:
+    def skips_buffer(self, rows: Rows) -> bool:
         return len(rows) >= max(self._buffer_rows_like(rows) // 2, self.sizes.short_rows)
 
     def sizes_of_later_passes(self) -> SketchSizes:

@@ -19,16 +19,8 @@ from streamsketch._linalg.operators.sparse import Scatter
 from streamsketch._linalg.products import Sum, project
 from streamsketch._linalg.sparse import Block
 from streamsketch._linalg.transforms import embed
+from streamsketch._sketch.methods import reads
 from streamsketch._sketch.methods.method import Known, Method
-from streamsketch._sketch.methods.reads import (
-    NonFiniteBlock,
-    centred,
-    check_measures,
-    first_read,
-    projection,
-    remeasured,
-    working_type,
-)
 from streamsketch.parts import Part
 from streamsketch.parts._embedding import Embedding, embedding_operator
 from streamsketch.parts._kept import Chunk, KeptRange
@@ -73,10 +65,10 @@ class RandomizedMethod(Method):
         is_sparse = self.options.operator in SPARSE_OPERATORS
         if is_sparse and not sizes.range_size and len(rows) >= _LONG_BLOCK * sizes.embedding_size:
             # Without AΩ a check is a read of its own, which costs more than a new embedding does.
-            with contextlib.suppress(NonFiniteBlock), np.errstate(over="ignore"):
-                origin = shift.astype(working_type(rows))
+            with contextlib.suppress(reads.NonFiniteBlock), np.errstate(over="ignore"):
+                origin = shift.astype(reads.working_type(rows))
                 return _second_read(rows, origin, None, embedding, False, spec, workers)
-        shift, Yt = first_read(rows, shift, spec.omega if sizes.range_size else None, workers)
+        shift, Yt = reads.first_read(rows, shift, spec.omega if sizes.range_size else None, workers)
         return _second_read(rows, shift, Yt, embedding, in_place, spec, workers)
 
     @serial_blas()
@@ -118,7 +110,7 @@ def _second_read(
     Yt = np.empty((0, len(rows))) if Yt is None else Yt
     Q = R = None
     if sizes.range_size:
-        Q, R = orthonormalise(centred(Yt, rows), shift.dtype, workers)
+        Q, R = orthonormalise(reads.centred(Yt, rows), shift.dtype, workers)
 
     S = scatter = total = None
     if sizes.embedding_size:
@@ -130,10 +122,10 @@ def _second_read(
         ones = S.column_sums()
         scatter, total = S, Sum(out, base, ones, shift - origin)
 
-    measures, B = projection(rows, shift, Q, workers, scatter, total)
+    measures, B = reads.projection(rows, shift, Q, workers, scatter, total)
     if not is_checked:
-        check_measures(measures, shift.dtype)
-    moments = Moments.of(rows, shift, remeasured(rows, shift, measures, spec))
+        reads.check_measures(measures, shift.dtype)
+    moments = Moments.of(rows, shift, reads.remeasured(rows, shift, measures, spec))
     added = Summary.of(moments, None if R is None else Range(R, B))
     if S is not None:
         step = spec.times_omega(moments.mean_from(origin))

@@ -11,7 +11,6 @@ from typing import Any, Self
 
 from streamsketch._base.config import Options
 from streamsketch._base.types import Array
-from streamsketch._sketch.methods import Method, method_of
 from streamsketch._sketch.state.ledger import Ledger
 from streamsketch.parts._spec import SketchSpec
 
@@ -35,10 +34,6 @@ class BaseState:
     def fixed(self) -> SketchSpec:
         assert self.spec is not None
         return self.spec
-
-    @property
-    def method(self) -> Method:
-        return method_of(self.fixed.sizes)(self.fixed)
 
     @property
     def is_timed(self) -> bool:

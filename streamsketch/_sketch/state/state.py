@@ -9,18 +9,11 @@ from streamsketch._base.errors import MergeError
 from streamsketch._base.threads import serial_blas, worker_count
 from streamsketch._base.types import Array
 from streamsketch._columns.rows import Rows
-from streamsketch._sketch.methods import method_of
+from streamsketch._sketch.methods import Method, method_of
+from streamsketch._sketch.state import imputation
 from streamsketch._sketch.state.base import MIXED_KINDS, BaseState, Positions
 from streamsketch._sketch.state.compatibility import check_options, column_order
-from streamsketch._sketch.state.imputation import (
-    NO_IMPUTATION,
-    MeanImputation,
-    common,
-    filled_block,
-    imputed,
-    refilled,
-    with_means,
-)
+from streamsketch._sketch.state.imputation import NO_IMPUTATION, MeanImputation
 from streamsketch.parts import Part
 from streamsketch.parts._custom import NO_CUSTOM_PARTS, CustomParts
 from streamsketch.parts._spec import SketchSpec
@@ -63,6 +56,10 @@ class State(BaseState):
         return self
 
     @property
+    def method(self) -> Method:
+        return method_of(self.fixed.sizes)(self.fixed, self.buffer, self.n_folded)
+
+    @property
     def inner(self) -> SketchSpec:
         """The spec of the summary, which has a column more for each of the fills."""
         return self.fixed.widened(len(self.fills))
@@ -92,7 +89,7 @@ class State(BaseState):
         held, fills, filled = self.summary, self.fills, rows
         with serial_blas():
             if self.options.missing == "mean":
-                held, fills, filled = filled_block(held, fills, rows, self.fixed)
+                held, fills, filled = imputation.filled_block(held, fills, rows, self.fixed)
             method = method_of(self.fixed.sizes)(self.fixed.widened(len(fills)))
             self.summary = method.fold(held, filled, workers, in_place=self.owns_embedding)
         self.fills, self.owns_embedding = fills, True
@@ -102,7 +99,7 @@ class State(BaseState):
         """Buffer clean rows that nobody else will write to."""
         if len(rows):
             self.buffer += (rows,)
-        if self.n_buffered >= self.method.buffer_rows(self):
+        if self.n_buffered >= self.method.buffer_rows():
             self.flush(workers)
         elif len(self.buffer) > _MOST_BUFFER_PIECES:
             self.buffer = (Rows.stack(self.buffer),)
@@ -128,10 +125,9 @@ class State(BaseState):
         if self.options.missing != "mean" or self.missing_counts is None:
             return self
         if self.summary is None:
-            return replace(self, buffer=(with_means(Rows.stack(self.buffer)),))
-        return replace(
-            self, summary=imputed(self.summary, self.fills, self.fixed), fills=NO_IMPUTATION
-        )
+            return replace(self, buffer=(imputation.with_means(Rows.stack(self.buffer)),))
+        summary = imputation.imputed(self.summary, self.fills, self.fixed)
+        return replace(self, summary=summary, fills=NO_IMPUTATION)
 
     def custom_part(self, name: str) -> Part:
         """A user's part of all the rows of a flushed state that has some."""
@@ -217,9 +213,9 @@ class State(BaseState):
             self.summary, self.fills = summary, fills
             return
         if len(fills) or len(self.fills):
-            shared = common((held, self.fills), (summary, fills))
-            held = refilled(held, self.fills, shared, self.fixed)
-            summary, self.fills = refilled(summary, fills, shared, self.fixed), shared
+            shared = imputation.common((held, self.fills), (summary, fills))
+            held = imputation.refilled(held, self.fills, shared, self.fixed)
+            summary, self.fills = imputation.refilled(summary, fills, shared, self.fixed), shared
         with serial_blas():
             self.summary = held.merge(summary, self.inner, workers)
 

@@ -1,6 +1,5 @@
 """Sketches and windows as bytes, files and folders of files."""
 
-import dataclasses
 import os
 from typing import Any
 
@@ -28,28 +27,20 @@ def encode(held: BaseState) -> memoryview:
     header = states.described(held) | states.contents(frame, arrays)
     if isinstance(held, WindowState):
         steps = {i: states.contents(state, arrays, f"{i}/") for i, state in held.states.items()}
-        header["window"] = held.settings() | {
-            "time": held.time,
-            "n_late": held.n_late,
-            "steps": steps,
-        }
+        progress = {"time": held.time, "n_late": held.n_late}
+        header["window"] = held.settings() | progress | {"steps": steps}
     return container.pack({"format_version": FORMAT_VERSION} | header, arrays)
 
 
 def _window_of(frame: State, saved: dict[str, Any], arrays: dict[str, Array]) -> WindowState:
-    window = dataclasses.replace(
-        WindowState.checked(saved["span"], saved["step"], frame.options),
-        ledger=frame.ledger,
-        spec=frame.spec,
-        n_late=whole_number("n_late", saved["n_late"], 0),
-        n_replayed=frame.n_replayed,
-    )
+    window = WindowState.checked(saved["span"], saved["step"], frame.options)
+    window.ledger, window.spec, window.n_replayed = frame.ledger, frame.spec, frame.n_replayed
+    window.n_late = whole_number("n_late", saved["n_late"], 0)
     if saved["time"] is not None:
         window.advance(states.finite("time", saved["time"]))
     for index, contents in saved["steps"].items():
-        if window.time is None or not window.first_step <= int(index) <= window.step_of(
-            window.time
-        ):
+        end = window.time
+        if end is None or not window.first_step <= int(index) <= window.step_of(end):
             raise ValueError("a step lies outside its window")
         window.states[int(index)] = states.filled(window.blank(), contents, arrays, f"{index}/")
     return window

@@ -10,14 +10,7 @@ from streamsketch._base.threads import run_all, spans, useful_workers, worker_co
 from streamsketch._base.types import Array
 from streamsketch._linalg.buffers import aligned_zeros
 from streamsketch._linalg.dense import Dense
-from streamsketch._linalg.kernels import tiles
-from streamsketch._linalg.kernels.normal import (
-    BLOCK_ROWS,
-    GROUP,
-    NARROW,
-    dense_normal,
-    sparse_normal,
-)
+from streamsketch._linalg.kernels import normal, tiles
 from streamsketch._linalg.operators.sparse import Scatter, sparse_sign
 from streamsketch._linalg.operators.streams import numbered_streams
 from streamsketch._linalg.products import Sum, project
@@ -46,7 +39,7 @@ class Tall:
             self._normal(start, stop, vectors, images, sums)
             return sums[0] + sums[1]
 
-        return np.sum(run_all(run, spans(self.shape[0], workers, BLOCK_ROWS)), axis=0)
+        return np.sum(run_all(run, spans(self.shape[0], workers, normal.BLOCK_ROWS)), axis=0)
 
     def sketch(self, size: int, seed: int, targets: Array) -> tuple[Array, Array]:
         """S·A, and S·b for each row b of `targets`. With `size` = n, S is the identity."""
@@ -128,19 +121,19 @@ class DenseTall(Tall):
 
     def _normal(self, start: int, stop: int, vectors: Array, images: Array, sums: Array) -> None:
         width = self.shape[1]
-        tile = np.empty(BLOCK_ROWS * width)
+        tile = np.empty(normal.BLOCK_ROWS * width)
         scratch = (
-            np.empty(max(BLOCK_ROWS, width), np.int64),
+            np.empty(max(normal.BLOCK_ROWS, width), np.int64),
             aligned_zeros(vectors.size, np.float64).reshape(vectors.shape),
-            np.empty(BLOCK_ROWS),
-            np.zeros(8 * GROUP + 8),
+            np.empty(normal.BLOCK_ROWS),
+            np.zeros(8 * normal.GROUP + 8),
         )
         for block in self._blocks(start, stop):
-            in_place = block.dtype == tile.dtype and not (block.by_row and width < NARROW)
+            in_place = block.dtype == tile.dtype and not (block.by_row and width < normal.NARROW)
             routine = tiles.packer(block.dtype, tile.dtype)
             source = routine, block.lines, block.by_row, block.shape[0]
             room = tile[:0] if in_place else tile
-            dense_normal(source, vectors, images, start, sums[0], sums[1], (room, *scratch))
+            normal.dense_normal(source, vectors, images, start, sums[0], sums[1], (room, *scratch))
             start += block.shape[0]
 
 
@@ -158,4 +151,4 @@ class SparseTall(Tall):
     def _normal(self, start: int, stop: int, vectors: Array, images: Array, sums: Array) -> None:
         matrix = self._matrix
         starts = matrix.indptr[start : stop + 1]
-        sparse_normal(starts, matrix.indices, matrix.data, vectors, images, start, *sums)
+        normal.sparse_normal(starts, matrix.indices, matrix.data, vectors, images, start, *sums)
