@@ -9,6 +9,7 @@ import scipy.linalg
 from streamsketch._base.threads import worker_count
 from streamsketch._base.types import Array
 from streamsketch._linalg.basis import beyond, inner_products, orthonormalise, squares, tall_product
+from streamsketch._linalg.eigen import leading_eigenpairs
 
 _PROBES = 8
 _SPARE_DIRECTIONS = 6
@@ -17,6 +18,8 @@ _MOST_STEPS = 12
 _CONVERGED = 2e-5
 # A Gram matrix keeps nine digits of the squared singular values above this share of the largest.
 _GRAM_RANGE = 1e-7
+# And twelve above this share.
+_FULL_DIGITS = 1e-4
 
 
 class Split(NamedTuple):
@@ -100,6 +103,19 @@ def leading_directions(split: Split, rank: int) -> Directions:
         np.sqrt(energies + errors)[order] - values,
         float(np.sqrt(missed / total)) if total else 0.0,
         total,
+    )
+
+
+def gram_directions(lower: Array, rank: int) -> Directions | None:
+    """From the lower triangle of AᵀA, unless squaring has cost these directions any digits."""
+    total = float(lower.trace())
+    values, components = leading_eigenpairs(lower, rank)
+    missed = total - float(values.sum())
+    if not (values[-1] > _FULL_DIGITS * values[0] and missed > _FULL_DIGITS * total):
+        return None
+    components *= signs_for(components)[:, None]
+    return Directions(
+        components, np.sqrt(values), np.zeros(rank), float(np.sqrt(missed / total)), total
     )
 
 

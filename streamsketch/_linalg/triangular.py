@@ -12,7 +12,10 @@ from streamsketch._linalg.kernels import householder, tiles, whitened
 from streamsketch._linalg.kernels.householder import RUN
 from streamsketch._linalg.sparse import Block, Sparse
 
-_HEAD_ROWS, _LEAST_HEADS, _WIDEST = 1024, 8, 256
+_HEAD_ROWS, _LEAST_HEADS = 1024, 8
+# Up to this width a factor stays in cache. Beyond it, the blocked routines of LAPACK are faster.
+NARROW_WIDTH = 256
+_REFLECTOR_BLOCK = 32
 # The condition number of a whitened Gram matrix, which is the factor by which rounding grows.
 _MOST_SPREAD = 30
 
@@ -46,7 +49,7 @@ def triangular_factor(
         # Enough rows to show the shape of the rest, which is a whole number of tiles.
         head = max(_HEAD_ROWS, 8 * width)
         middle = start + head + (stop - start - head) % whitened.ROWS
-        if stop - start < _LEAST_HEADS * head or width > _WIDEST:
+        if stop - start < _LEAST_HEADS * head or width > NARROW_WIDTH:
             middle = stop
         reflect(start, middle)
         if middle < stop:
@@ -121,7 +124,22 @@ def _of_sparse(
 
 def with_rows(factor: Array, *blocks: Array) -> Array:
     """The triangular factor of the square, upper triangular `factor` stacked on `blocks`."""
+    if len(factor) > 2 * NARROW_WIDTH:
+        return _by_lapack(factor, np.vstack(blocks), 0) if blocks else factor
     factor = np.array(factor, order="C")
     for rows in blocks:
         householder.add_rows(factor, np.require(rows, None, ["C", "W"]), *_scratch(len(factor)))
     return factor
+
+
+def merged_factors(first: Array, second: Array, row: Array) -> Array:
+    """As `with_rows`, for a second triangular factor and one more row."""
+    if len(first) <= NARROW_WIDTH:
+        return with_rows(first, np.vstack([second, row]))
+    return _by_lapack(first, np.vstack([row, second]), len(second))
+
+
+def _by_lapack(factor: Array, rows: Array, triangular_rows: int) -> Array:
+    from scipy.linalg.lapack import dtpqrt
+
+    return np.ascontiguousarray(dtpqrt(triangular_rows, _REFLECTOR_BLOCK, factor, rows)[0])

@@ -6,6 +6,7 @@ left, E = A − QB. So AᵀA = KᵀK + EᵀE, and only the second term is estima
 
 import contextlib
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -17,7 +18,8 @@ from streamsketch._base.threads import serial_blas, worker_count
 from streamsketch._base.types import Array
 from streamsketch._columns.reader import RowReader
 from streamsketch._columns.rows import Rows
-from streamsketch._linalg.directions import Directions, Split, leading_directions
+from streamsketch._linalg.directions import Directions, Split, gram_directions, leading_directions
+from streamsketch._linalg.gram import add_outer
 from streamsketch._sketch.methods.method import Known
 from streamsketch._sketch.sketch import Sketch
 from streamsketch._sketch.state.state import State
@@ -27,6 +29,8 @@ from streamsketch.parts._summary import Summary
 
 Indices = Sequence[int] | Array | None
 P = TypeVar("P", bound=Part)
+# A direction that is this many times shorter than its columns is never rounded to 16 bits.
+_WEAKEST = 32
 _SMALLEST = 1e-145
 
 
@@ -44,6 +48,8 @@ class Proxy:
         self.method, self._parts = state.method, self.summary or Summary()
         self.moments = self.part(Moments)
         self.eps = self.moments.eps
+        # The relative error that rounding leaves in the inner product of two columns.
+        self.precision = self.method.precision(self.summary) if self.summary else self.eps
         self.exact = self.method.exact or self.summary is None
         self.embedding_size = 0 if self.exact else self.sizes.embedding_size
         # If so, K is all there is: KᵀK ⪯ AᵀA, and only the norms of E's columns are known.
@@ -138,7 +144,25 @@ class Proxy:
             )
         # With an embedding, the products that count are shared out, and the rest is small.
         with serial_blas() if self.embedding_size else contextlib.nullcontext():
-            return leading_directions(self.split(center=center, scales=scales), rank)
+            found = self._gram_directions(rank, center, scales) or leading_directions(
+                self.split(center=center, scales=scales), rank
+            )
+        return self._with_rounding(found, scales) if self.precision > self.eps else found
+
+    def _gram_directions(self, rank: int, center: bool, scales: Array | None) -> Directions | None:
+        if self.summary is None or (lower := self.method.gram(self.summary)) is None:
+            return None
+        if not center:
+            add_outer(lower := lower.copy(), self.moments.weight, self.moments.mean)
+        return gram_directions(lower if scales is None else lower / scales / scales[:, None], rank)
+
+    def _with_rounding(self, found: Directions, scales: Array | None) -> Directions:
+        """Rounding moves ‖Av‖ by up to `precision` times the norms of the columns in v."""
+        squares = self.moments.squares / (1.0 if scales is None else scales**2)
+        norms = np.minimum(np.sqrt(found.components**2 @ squares), _WEAKEST * found.singular_values)
+        return replace(
+            found, singular_value_errors=found.singular_value_errors + self.precision * norms
+        )
 
     def checked_rank(self, rank: int | None) -> int:
         """`rank`, or the sketch's own, if the sketch can answer at that rank."""

@@ -1,6 +1,7 @@
 """The `Sketch`, and the functions that load and merge sketches."""
 
 import os
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
 from typing import Any, Self, TypeVar, cast
@@ -18,6 +19,7 @@ from streamsketch._sketch.state.ledger import MAX_OFFSET
 from streamsketch._sketch.state.state import State
 from streamsketch.parts import Part
 
+_EPS = sys.float_info.epsilon
 P = TypeVar("P", bound=Part)
 
 
@@ -236,6 +238,7 @@ class Sketch(BaseSketch):
             "columns": list(self.columns),
             "ignored_columns": list(self.ignored_columns),
             "exact": state.is_buffered or state.method.exact,
+            "precision": state.method.precision(state.summary) if state.summary else _EPS,
             "nbytes": state.nbytes,
             "time": state.time,
             "options": options,

@@ -1,15 +1,23 @@
-"""The exact part: the triangular factor of the centred rows."""
+"""The exact part: the triangular factor R of the centred rows, or their Gram matrix RᵀR."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from streamsketch._base.types import Array
-from streamsketch._linalg.triangular import with_rows
+from streamsketch._linalg.cholesky import factor_of, gram_of, proved_floor
+from streamsketch._linalg.gram import add_outer
+from streamsketch._linalg.triangular import merged_factors, with_rows
 from streamsketch.parts._block import Block, Context, MergeContext
 from streamsketch.parts._part import Field, Part, register
+from streamsketch.parts._spec import SketchSpec
+
+# A float64 Gram matrix keeps eleven digits of each direction that has at least this share of the
+# energy of its columns.
+FLOAT64_TOLERANCE = 1e-4
 
 
 @register
@@ -19,6 +27,8 @@ class Factor(Part):
     fields: ClassVar = {"R": Field("dd")}
 
     R: Array
+    # The relative error of the inner products, if any rows were multiplied at lower precision.
+    precision: float = 0.0
 
     @classmethod
     def from_block(cls, block: Block, context: Context) -> Self:
@@ -27,8 +37,18 @@ class Factor(Part):
     def invariants(self, context: Context) -> dict[str, Any]:
         return {"gram": self.R.T @ self.R}
 
-    def merge(self, other: Self, context: MergeContext) -> Self:
-        return replace(self, R=with_rows(self.R, np.vstack([other.R, context.mean_correction])))
+    @property
+    def lower(self) -> Array:
+        """The lower triangle of RᵀR."""
+        return gram_of(self.R)
+
+    @property
+    def floor(self) -> Array:
+        return np.zeros(len(self.R))
+
+    def merge(self, other: "Factor | GramFactor", context: MergeContext) -> "Factor":  # type: ignore[override]
+        R = merged_factors(self.R, other.R, context.mean_correction)
+        return Factor(R, max(self.precision, other.precision))
 
     def decay(self, factor: float, context: Context) -> Self:
         return replace(self, R=self.R * np.sqrt(factor))
@@ -36,3 +56,55 @@ class Factor(Part):
     def _with_columns(self, function: Callable[[Array], Array]) -> Self:
         rows = function(self.R)
         return replace(self, R=with_rows(np.zeros((rows.shape[1],) * 2), rows))
+
+    def _saved(self) -> dict[str, Any]:
+        return {"R": self.R} | ({"precision": self.precision} if self.precision else {})
+
+    def _check(self, spec: SketchSpec, n_rows: int) -> None:
+        if not (isinstance(self.precision, float) and self.precision < 1):
+            raise ValueError(f"factor.precision is {self.precision}")
+
+
+@dataclass(frozen=True, eq=False)
+class GramFactor(Part):
+    """Stands for a `Factor` while no direction is weak, since it grows and merges by addition."""
+
+    name = Factor.name
+
+    lower: Array
+    # It is proved that RᵀR ⪰ diag(floor).
+    floor: Array
+    precision: float
+
+    @cached_property
+    def R(self) -> Array:
+        return factor_of(self.lower)
+
+    def factored(self) -> Factor:
+        return Factor(self.R, self.precision)
+
+    def merge(self, other: "Factor | GramFactor", context: MergeContext) -> "Factor | GramFactor":  # type: ignore[override]
+        if isinstance(other, GramFactor):
+            lower = self.lower + other.lower
+            add_outer(lower, 1.0, context.mean_correction)
+            floor = proved_floor(
+                lower, FLOAT64_TOLERANCE * lower.diagonal(), self.floor + other.floor
+            )
+            if floor is not None:
+                return GramFactor(lower, floor, max(self.precision, other.precision))
+        return self.factored().merge(other, context)
+
+    def decay(self, factor: float, context: Context) -> "Factor | GramFactor":  # type: ignore[override]
+        if np.any((self.floor > 0) & (factor * self.floor < 1e-280)):  # Squares would underflow.
+            return self.factored().decay(factor, context)
+        return GramFactor(self.lower * factor, self.floor * factor, self.precision)
+
+    def _with_columns(self, function: Callable[[Array], Array]) -> Factor:  # type: ignore[override]
+        return self.factored()._with_columns(function)
+
+    def _saved(self) -> dict[str, Any]:
+        return self.factored()._saved()
+
+    @property
+    def _nbytes(self) -> int:
+        return self.lower.nbytes + 8 * bool(self.precision)

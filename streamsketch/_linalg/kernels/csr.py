@@ -99,3 +99,20 @@ def measure(
             total, squares = total + weighted, squares + weighted * (value - shift[j])
             low, high = min(low, value), max(high, value)
         out[0, j], out[1, j], out[2, j], out[3, j] = total, squares, low, high
+
+
+@kernel
+def gram_rows(
+    columns: Entries, first: int, last: int, rows: Entries, weights: Array, out: Array
+) -> None:
+    """Add rows `first` to `last` of the lower triangle of XᵀWX, given X both ways."""
+    (column_starts, row_of, column_values), (starts, column_of, values) = columns, rows
+    for j in range(first, last):
+        line = out[j]
+        for entry in range(column_starts[j], column_starts[j + 1]):
+            row = uint64(row_of[uint64(entry)])
+            factor = weights[row] * column_values[uint64(entry)]
+            for at in range(starts[row], starts[row + uint64(1)]):
+                if column_of[uint64(at)] > j:
+                    break
+                line[uint64(column_of[uint64(at)])] += factor * values[uint64(at)]

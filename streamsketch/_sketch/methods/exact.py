@@ -1,5 +1,11 @@
-"""The exact method: the triangular factor of the centred rows, as in tall-skinny QR."""
+"""The exact method: the triangular factor of the centred rows.
 
+Narrow data is reflected, as in tall-skinny QR. Wide data goes through its Gram matrix, in the
+cheapest arithmetic that its weakest directions allow, and is reflected only if many are too weak.
+"""
+
+import functools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,56 +14,162 @@ from streamsketch._base.config import Options
 from streamsketch._base.types import Array
 from streamsketch._columns.missing import LARGEST
 from streamsketch._columns.rows import Rows
-from streamsketch._linalg.products import Measures
-from streamsketch._linalg.triangular import triangular_factor
+from streamsketch._linalg.cholesky import deflated_factor, is_mostly_strong, proved_floor
+from streamsketch._linalg.dense import Dense, work_dtype
+from streamsketch._linalg.gram import Gram, add_outer, float_gram, integer_gram
+from streamsketch._linalg.products import Measures, project, times
+from streamsketch._linalg.triangular import NARROW_WIDTH, triangular_factor
+from streamsketch._sketch.methods import reads
 from streamsketch._sketch.methods.method import MOST_BUFFER_ROWS, Known, Method
-from streamsketch._sketch.methods.reads import NonFiniteBlock
-from streamsketch.parts import Part
-from streamsketch.parts._factor import Factor
+from streamsketch.parts import MergeContext, Part
+from streamsketch.parts._factor import FLOAT64_TOLERANCE, Factor, GramFactor
 from streamsketch.parts._kept import Chunk, KeptRange
 from streamsketch.parts._moments import Moments
 from streamsketch.parts._spec import SketchSizes
 from streamsketch.parts._summary import Summary
 
+# The share of its columns' energy that a direction needs, in a Gram matrix of numbers rounded to 16
+# bits: their noise then moves a coefficient by under a hundredth of its standard error.
+_ROUNDED_TOLERANCE = 1e-3
+# And in float64, to keep the seven digits that float32 data has.
+_FLOAT32_TOLERANCE, _FLOAT32_PRECISION = 1e-7, 1e-7
+# Below this, squares underflow.
+_LEAST_SQUARES = 1e-280
+
 
 class ExactMethod(Method):
     exact = True
+    accumulated = (Factor.name,)
 
     @staticmethod
     def sizes_for(options: Options, width: int) -> SketchSizes:
-        return SketchSizes(min(options.rank, width), True, 0, 0, 0)
+        # Fewer rows than columns are smaller than their factor, and quicker to answer from.
+        few_rows = width if options.exact is None and width > NARROW_WIDTH else 0
+        return SketchSizes(min(options.rank, width), True, 0, 0, few_rows)
 
     @staticmethod
     def state_rows(sizes: SketchSizes, width: int) -> int:
-        if sizes.range_size or sizes.embedding_size or sizes.short_rows or sizes.adaptive:
+        if sizes.range_size or sizes.embedding_size or sizes.short_rows > width or sizes.adaptive:
             raise ValueError("its exact part has the sizes of a random one")
         return width
 
     def own_parts(self) -> list[type[Part]]:
         return [Factor]
 
+    @property
+    def _is_wide(self) -> bool:
+        return (self.spec.plain or self.spec).width > NARROW_WIDTH
+
     def block_sizes(self) -> tuple[int, int]:
-        # A merge costs as much as d rows do, so a block has several times that many.
+        # Adding a block to the state costs as much as d rows do, so it has several times that many.
+        least, most = (2**23, 2**26) if self._is_wide else (2**18, 2**24)
         width = self.width
-        return max(min(MOST_BUFFER_ROWS, 2**18 // width), 4 * width), max(
-            2**24 // width, 16 * width
-        )
+        return max(min(MOST_BUFFER_ROWS, least // width), 4 * width), max(most // width, 16 * width)
 
     def update(
         self, held: Summary | None, rows: Rows, shift: Array, workers: int, in_place: bool
     ) -> Summary:
-        R, minimum, maximum = triangular_factor(rows.values, shift, rows.sqrt_weights, workers)
-        if not (np.isfinite(R).all() and max(-minimum.min(), maximum.max()) <= LARGEST):
-            raise NonFiniteBlock
-        # The column of ones takes the mean into the first row, and leaves the centred factor below.
-        centred = R[1:, 1:].copy()
-        moments = Moments.of(rows, shift, Measures(R[0, 0] * R[0, 1:], 0 * shift, minimum, maximum))
-        moments = replace(moments, squares=np.einsum("ij,ij->j", centred, centred))
-        kept = None
+        added = None
+        if self._is_wide and self.n_folded + len(rows) > self.width and rows.all_weights().any():
+            added = self._by_gram(held, rows, shift, workers)
+        added = added or self._by_reflections(held, rows, shift, workers)
         if self.options.keep_q:
             chunk = Chunk(rows.values.to_array() - shift, rows.all_weights(), rows.row_ids)
-            kept = KeptRange(shift, (chunk,), identity=True)
-        return Summary.of(moments, Factor(centred), kept)
+            added[KeptRange.name] = KeptRange(shift, (chunk,), identity=True)
+        return added
 
     def known_rows(self, summary: Summary) -> Known:
         return Known(summary.part(Factor).R)
+
+    def gram(self, summary: Summary) -> Array | None:
+        return summary.part(Factor).lower if self._is_wide else None
+
+    def precision(self, summary: Summary) -> float:
+        return max(summary.moments.eps, summary.part(Factor).precision)
+
+    def _by_reflections(
+        self, held: Summary | None, rows: Rows, shift: Array, workers: int
+    ) -> Summary:
+        R, minimum, maximum = triangular_factor(rows.values, shift, rows.sqrt_weights, workers)
+        if not (np.isfinite(R).all() and max(-minimum.min(), maximum.max()) <= LARGEST):
+            raise reads.NonFiniteBlock
+        # The column of ones takes the mean into the first row, and leaves the centred factor below.
+        factor = Factor(R[1:, 1:].copy())
+        moments = Moments.of(rows, shift, Measures(R[0, 0] * R[0, 1:], 0 * shift, minimum, maximum))
+        moments = replace(moments, squares=np.einsum("ij,ij->j", factor.R, factor.R))
+        if held is not None:
+            context = MergeContext(self.spec, workers, {}, held.moments.mean_correction(moments))
+            factor = held.part(Factor).merge(factor, context)
+        return Summary.of(moments, factor)
+
+    def _by_gram(
+        self, held: Summary | None, rows: Rows, shift: Array, workers: int
+    ) -> Summary | None:
+        before = None if held is None else held.part(Factor)
+        for (lower, measures, precision), tolerance in self._grams(held, rows, shift, workers):
+            moments, squares = Moments.of(rows, shift, measures), measures.squares
+            if held is not None and before is not None:
+                correction = held.moments.mean_correction(moments)
+                add_outer(np.add(lower, before.lower, out=lower), 1.0, correction)
+                squares = squares + held.moments.squares + correction**2
+                precision = max(precision, before.precision)
+            known = before.floor if before else 0 * squares
+            if (floor := proved_floor(lower, tolerance * squares, known)) is not None:
+                return Summary.of(moments, GramFactor(lower, floor, precision))
+            if precision:  # The mean has weak directions too.
+                moments = Moments.of(rows, shift, _measured(rows, shift, workers))
+            read = functools.partial(_products, held, moments, rows, workers)
+            if (R := deflated_factor(lower, squares, tolerance, read)) is not None:
+                return Summary.of(moments, Factor(R, precision))
+        return None
+
+    def _grams(
+        self, held: Summary | None, rows: Rows, shift: Array, workers: int
+    ) -> Iterator[tuple[Gram, float]]:
+        """The block's Gram matrix in ever wider arithmetic, and the weakest direction it serves."""
+
+        def has_a_chance(tolerance: float) -> bool:
+            if held is None or isinstance(factor := held[Factor.name], GramFactor):
+                return True
+            is_early = held.moments.count < 2 * self.width
+            return is_early or is_mostly_strong(
+                factor.R.diagonal() ** 2, tolerance * held.moments.squares
+            )
+
+        block, weights = rows.values, rows.weights
+        is_single = work_dtype(block.dtype) == np.float32
+        may_round = is_single and self.options.exact is None
+        tolerance = _FLOAT32_TOLERANCE if may_round else FLOAT64_TOLERANCE
+        if not has_a_chance(tolerance):
+            return
+        gram, rounds = None, may_round and has_a_chance(_ROUNDED_TOLERANCE)
+        if isinstance(block, Dense) and (is_single or block.dtype.kind != "f"):
+            gram = integer_gram(block, shift, weights, workers, may_round=rounds)
+        if gram is not None and gram.precision:
+            yield gram, _ROUNDED_TOLERANCE
+        if gram is None or gram.precision:
+            measures = _measured(rows, shift, workers)
+            if np.any((measures.minimum < measures.maximum) & (measures.squares < _LEAST_SQUARES)):
+                return
+            gram = float_gram(block, shift, weights, measures, workers)
+        yield gram._replace(precision=_FLOAT32_PRECISION * may_round), tolerance
+
+
+def _measured(rows: Rows, shift: Array, workers: int) -> Measures:
+    measures = project(rows.values, shift, workers, weights=rows.weights)[0]
+    reads.check_measures(measures, shift.dtype)
+    return measures
+
+
+def _products(
+    held: Summary | None, moments: Moments, rows: Rows, workers: int, W: Array
+) -> tuple[Array, Array]:
+    """Y = XW and XᵀY, where X stacks the centred block on rows that stand for those held."""
+    Yt = np.empty((W.shape[1], len(rows)))
+    times(rows.values, moments.shift, W, Yt, workers)
+    Y = np.ascontiguousarray(reads.centred(Yt, rows).T)
+    H = reads.projection(rows, moments.shift, Y, workers)[1].T
+    if held is None:
+        return Y, H
+    earlier = np.vstack([held.part(Factor).R, held.moments.mean_correction(moments)])
+    return np.vstack([Y, images := earlier @ W]), H + earlier.T @ images

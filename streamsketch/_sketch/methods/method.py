@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from streamsketch._base.config import EXACT_WIDTH, Options, check_bytes
+from streamsketch._base.config import Options, check_bytes
 from streamsketch._base.types import Array
 from streamsketch._columns.missing import LARGEST
 from streamsketch._columns.rows import Rows
@@ -71,10 +71,18 @@ class Method(ABC):
         """The rest of the proxy, F = SE, on these columns. Without an embedding it has no rows."""
         return np.empty((0, summary.moments.shift[columns].size), dtype)
 
+    def gram(self, summary: Summary) -> Array | None:
+        """The lower triangle of the centred AᵀA, where that is quicker to answer from than K."""
+        return None
+
+    def precision(self, summary: Summary) -> float:
+        """The relative error that rounding leaves in the inner product of two columns."""
+        return summary.moments.eps
+
     @staticmethod
     def exact_width(options: Options, width: int) -> int:
         """Up to this width, the exact method is chosen in place of this one."""
-        return EXACT_WIDTH
+        return 0
 
     @classmethod
     def state_bytes(cls, sizes: SketchSizes, width: int) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamsketch._base.config import Options
+from streamsketch._base.config.options import ADAPTIVE_WIDTH, EXACT_WIDTH
 from streamsketch._base.threads import by_pieces, serial_blas, worker_count
 from streamsketch._base.types import Array
 from streamsketch._columns.rows import Rows
@@ -19,6 +20,7 @@ from streamsketch._linalg.operators.sparse import Scatter
 from streamsketch._linalg.products import Sum, project
 from streamsketch._linalg.sparse import Block
 from streamsketch._linalg.transforms import embed
+from streamsketch._linalg.triangular import NARROW_WIDTH
 from streamsketch._sketch.methods import reads
 from streamsketch._sketch.methods.method import Known, Method
 from streamsketch.parts import Part
@@ -29,6 +31,8 @@ from streamsketch.parts._range import Range
 from streamsketch.parts._spec import SketchSizes, SketchSpec
 from streamsketch.parts._summary import Summary
 
+# Up to this many columns for each unit of rank, being exact costs at most about twice as much.
+_EXACT_COLUMNS_A_RANK = 12
 _EMBEDDING_ROWS, _EMBEDDING_NUMBERS = 4096, 2**25
 # In rows for each row of the embedding.
 _LONG_BLOCK = 4
@@ -36,6 +40,14 @@ _LONG_BLOCK = 4
 
 class RandomizedMethod(Method):
     accumulated = (Embedding.name,)
+
+    @staticmethod
+    def exact_width(options: Options, width: int) -> int:
+        # Under keep_q an exact sketch would keep d numbers a row, and not `range_size`.
+        is_sized = options.range_size is not None or options.embedding_size is not None
+        if is_sized or options.keep_q or options.operator != Options.operator:
+            return NARROW_WIDTH
+        return max(EXACT_WIDTH, min(_EXACT_COLUMNS_A_RANK * options.rank, ADAPTIVE_WIDTH))
 
     @staticmethod
     def sizes_for(options: Options, width: int) -> SketchSizes:

@@ -90,7 +90,7 @@ class State(BaseState):
         with serial_blas():
             if self.options.missing == "mean":
                 held, fills, filled = imputation.filled_block(held, fills, rows, self.fixed)
-            method = method_of(self.fixed.sizes)(self.fixed.widened(len(fills)))
+            method = method_of(self.fixed.sizes)(self.fixed.widened(len(fills)), (), self.n_folded)
             self.summary = method.fold(held, filled, workers, in_place=self.owns_embedding)
         self.fills, self.owns_embedding = fills, True
         self.custom = self.custom.with_rows(rows, self.fixed, workers)

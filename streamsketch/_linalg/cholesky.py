@@ -1,0 +1,116 @@
+"""From a Gram matrix to the triangular factor, without losing the weak directions of the data.
+
+Rounding in a Gram matrix is relative to the norms of its columns, so it can swamp a direction in
+which they nearly cancel. As in `gram`, only the lower triangle of a matrix is read.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from streamsketch._base.types import Array
+
+# A bound that is proved with this much to spare lasts until the data has grown as many times.
+_MARGIN = 4
+# With more weak directions than this share of the columns, reflecting every row is no slower.
+_MOST_WEAK = 1 / 12
+_MOST_READS = 5
+# What float64 leaves of an exact dependence between columns of unit norm.
+_NOISE = 2e-15
+
+
+def _cholesky(lower: Array, diagonal: Array) -> Array | None:
+    """R with RᵀR = `lower` under another diagonal, if that is positive definite."""
+    from scipy.linalg.lapack import dpotrf
+
+    work = lower.copy()
+    np.fill_diagonal(work, diagonal)
+    R, failed = dpotrf(work.T, overwrite_a=True)
+    return None if failed else R
+
+
+def factor_of(lower: Array) -> Array:
+    """The factor of a matrix that is positive definite but for rows and columns of zeros."""
+    is_live = lower.diagonal() > 0
+    R = _cholesky(lower, np.where(is_live, lower.diagonal(), 1.0))
+    assert R is not None
+    return np.multiply(R, is_live, order="C")
+
+
+def gram_of(R: Array) -> Array:
+    from scipy.linalg.lapack import dlauum
+
+    # LAPACK reads Rᵀ reversed as an upper triangle U, and U·Uᵀ is RᵀR reversed.
+    product = dlauum(np.array(R[::-1, ::-1], order="C").T, overwrite_c=True)[0]
+    return np.ascontiguousarray(product[::-1, ::-1])
+
+
+def proved_floor(lower: Array, needed: Array, known: Array) -> Array | None:
+    """An f ≥ `needed` with G ⪰ diag(f), or None. `known` is one that is proved already."""
+    if np.all(known >= needed):
+        return known
+    for floor in (_MARGIN * needed, needed):
+        if _cholesky(lower, np.where(needed > 0, lower.diagonal() - floor, 1.0)) is not None:
+            return floor
+    return None
+
+
+def is_mostly_strong(pivots: Array, needed: Array) -> bool:
+    """Whether, by the squared diagonal of a factor, `deflated_factor` has a chance."""
+    return bool(np.count_nonzero(pivots < needed) <= _MOST_WEAK * len(needed))
+
+
+def deflated_factor(
+    lower: Array, squares: Array, tolerance: float, read: Callable[[Array], tuple[Array, Array]]
+) -> Array | None:
+    """The factor of X, given its rounded Gram matrix, if only a few directions are too weak.
+
+    Those are measured on X itself, in float64: `read(W)` gives Y = XW and XᵀY. They are refined
+    until X's strong directions explain little of Y, which then has a factor of its own.
+    """
+    from scipy import linalg
+
+    width, is_live = len(lower), squares > 0
+    norms = np.sqrt(np.where(is_live, squares, 1.0))
+    G = np.tril(lower) / norms / norms[:, None]
+    G += np.tril(G, -1).T + np.diag(~is_live * 1.0)
+    if (V := _weak_directions(G, tolerance)) is None:
+        return None
+    V *= is_live[:, None]
+    # In place of the weak directions, the strong factor has unit ones.
+    GV = G @ V
+    G += V @ ((V.T @ GV + np.eye(V.shape[1])) @ V.T - GV.T) - GV @ V.T
+    if (strong := _cholesky(G, G.diagonal())) is None:
+        return None
+    W = V
+    for _ in range(_MOST_READS):
+        Y, H = read(W / norms[:, None])
+        H /= norms[:, None]
+        explained = linalg.solve_triangular(strong, H - V @ (V.T @ H), trans="T")
+        W = W - linalg.solve_triangular(strong, explained)
+        if (weak := _unexplained(Y, explained)) is not None:
+            rows = np.vstack([strong - (strong @ W) @ V.T, weak @ V.T]) * (norms * is_live)
+            return np.ascontiguousarray(linalg.qr(rows, mode="r", check_finite=False)[0][:width])
+    return None
+
+
+def _weak_directions(G: Array, tolerance: float) -> Array | None:
+    from scipy import linalg
+
+    most = int(_MOST_WEAK * len(G))
+    # Pivoting is far cheaper than eigenvalues, and its count of weak directions is never too high.
+    if len(G) - linalg.lapack.dpstrf(G, tolerance)[2] > most:
+        return None
+    values, vectors = linalg.eigh(G, subset_by_value=(-np.inf, 2 * tolerance), check_finite=False)
+    return vectors if 0 < len(values) <= most else None
+
+
+def _unexplained(Y: Array, explained: Array) -> Array | None:
+    """A factor of YᵀY − explainedᵀ·explained, unless that difference would cancel."""
+    R = np.asarray(np.linalg.qr(Y, mode="r"))
+    yardstick = np.asarray(np.linalg.qr(np.vstack([R, _NOISE * np.eye(len(R))]), mode="r"))
+    whole, part = (np.linalg.solve(yardstick.T, rows.T) for rows in (R, explained))
+    if np.linalg.norm(part, 2) > 0.5:
+        return None
+    values, vectors = np.linalg.eigh(whole @ whole.T - part @ part.T)
+    return np.sqrt(np.maximum(values, 0))[:, None] * (vectors.T @ yardstick)
