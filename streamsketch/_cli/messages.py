@@ -15,7 +15,7 @@ from streamsketch._base.display import printable
 from streamsketch._base.errors import SketchError, SketchWarning
 from streamsketch._cli.options import CSV_OPTIONS, SKETCH_OPTIONS, flag
 
-_OWN = ("features", "ridge", "scale", "center", "tol", "method", "format", "window", "step")
+_OWN = ("features", "ridge", "center", "tol", "method", "format", "window", "step")
 _NAMES = "|".join([*SKETCH_OPTIONS, *CSV_OPTIONS, *_OWN])
 _LITERAL = r"""True|False|\d+|"[^"]*"|'[^']*'|\[[^\]]*\]"""
 # The look-behind spares quoted column names, and paths such as data/seed=1/.

@@ -61,6 +61,7 @@ SKETCH_OPTIONS = {
     "sparse": Flag(list[str], "A=N", "Column A holds sparse vectors of length N."),
     "exact": Flag(bool, None, "Keep an exact factor (d² memory). Default: if narrow."),
     "adaptive": Flag(bool, None, "Learn Ω: small, for low rank only. Default: if very wide."),
+    "scale": Flag(bool, None, "If adaptive, learn Ω for columns of unit variance."),
     "range_size": Flag(int, "N", "Columns of AΩ; 0 keeps none. Default: from the rank."),
     "embedding_size": Flag(int, "N", "Rows of ΩA; 0 keeps none. Default: from rank and width."),
     "operator": Flag(str, "NAME", f"The random matrix: {', '.join(OPERATORS)}."),

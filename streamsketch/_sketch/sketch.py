@@ -59,6 +59,9 @@ class Sketch(BaseSketch):
         Learn Ω from the stream: a far smaller state and better low-rank factors, but no regression
         or `keep_q`, and answers that vary slightly with the order of the rows. By default, yes
         above 4,096 columns, unless another option needs a fixed Ω.
+    scale
+        Have an adaptive sketch learn its directions for standardised columns. It then answers
+        `finalize.pca(sketch, scale=True)` and no unscaled question. Other kinds answer both anyway.
     range_size, embedding_size
         Columns of AΩ and rows of ΩA. By default from `rank` and the width; 0 keeps none.
     operator
@@ -110,6 +113,7 @@ class Sketch(BaseSketch):
         entry_size: int = 0,
         half_life: float | str | timedelta | None = None,
         parts: Iterable[type[Part] | str] = (),
+        scale: bool = False,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         self._start(State(Options.checked(**given)))

@@ -60,6 +60,7 @@ class Options:
     entry_size: int = 0
     half_life: float | None = None
     parts: tuple[str, ...] = ()
+    scale: bool = False
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -85,7 +86,7 @@ class Options:
                 values[name] = whole_number(name, values[name], 0, 2**30)
         for name in ("sample_size", "entry_size"):
             values[name] = whole_number(name, values[name], 0, 2**30)
-        for name in ("exact", "adaptive", "keep_q"):
+        for name in ("exact", "adaptive", "keep_q", "scale"):
             if values[name] not in (True, False, known[name]):
                 raise SketchError(f"{name} must be True or False, not {values[name]!r}.")
             values[name] = None if values[name] is None else bool(values[name])

@@ -73,7 +73,7 @@ def pca(
     reading: Reading,
 ) -> None:
     """Principal components, and the variance that they explain."""
-    sketch = sketch_of(inputs, reading.preferring(rank=rank))
+    sketch = sketch_of(inputs, reading.preferring(rank=rank, scale=scale))
     result = ss.finalize.pca(sketch, rank, scale=scale)
     if as_json:
         print_json(result.to_dict())

@@ -27,7 +27,7 @@ def report(
 
     check_not_input(output, inputs, b"<!doctype html")
     with collected_warnings() as warnings:
-        sketch = sketch_of(inputs, reading.preferring(rank=rank))
+        sketch = sketch_of(inputs, reading.preferring(rank=rank, scale=scale))
     for message in warnings:
         warn(message)
     names = [os.path.basename(os.path.normpath(name)) for name in inputs]

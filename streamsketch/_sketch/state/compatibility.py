@@ -29,6 +29,8 @@ def check_options(
         ignored |= _LAYOUT_OPTIONS
         if first.sizes == second.sizes:
             ignored |= _SIZE_OPTIONS
+    if first and second and not (first.sizes.adaptive or second.sizes.adaptive):
+        ignored.add("scale")  # It shapes no other kind of sketch.
     for name in (option.name for option in fields(Options) if option.name not in ignored):
         mine, other = getattr(ours, name), getattr(theirs, name)
         if mine != other:
