@@ -66,7 +66,13 @@ def integer_gram(
     size = math.ceil(width / integers.STRIP) * integers.STRIP
     origin = np.pad(shift, (0, size - width)).astype(np.float32)
     roots = np.empty(0) if weights is None else np.sqrt(weights / heaviest)
-    source = tiles.packer(block.dtype, origin.dtype), block.lines, block.by_row, width
+    source = (
+        tiles.packer(block.dtype, origin.dtype),
+        block.lines,
+        block.by_row,
+        width,
+        block.dtype.itemsize,
+    )
     outcomes, results = [integers.EXACT], []
 
     def run(spans: Iterator[Span]) -> None:

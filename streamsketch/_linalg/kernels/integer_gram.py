@@ -17,6 +17,7 @@ from streamsketch._base.types import Array
 from streamsketch._linalg.kernels.compile import helper, kernel
 from streamsketch._linalg.kernels.simd import (
     I32,
+    I64,
     PIECE_BYTES,
     Memory,
     Vector,
@@ -40,6 +41,9 @@ PANEL = PIECE_BYTES // 4
 # One cache line more than a panel needs, so that panels do not compete for the same cache sets.
 PANEL_PITCH = TILE_ROWS // 2 * PANEL + 16
 DITHER_SIZE = 2**11
+_UNROLLED = 2
+# Cache lines of the next tile for each call of `_products`: all of them, from 700 columns on.
+_FETCHED = 8
 # Below √(2³¹) and 2¹⁵ by as much as rounding can add.
 _MOST_NORM, _MOST_ENTRY = 46_000.0, 32_700.0
 # The rows of `totals`. The last two are of the rounded numbers.
@@ -79,18 +83,40 @@ def _store_pairs(typing: Any, base: Any, index: Any, first: Any, second: Any) ->
     return types.void(base, types.int64, first, second), emit
 
 
-@intrinsic
-def _plus_products(typing: Any, total: Any, pairs: Any, pair: Any) -> Any:
+def _pair_products(builder: Any, pairs: Any, pair: Any) -> Any:
     """Widen, multiply and add neighbours: LLVM makes vpmaddwd, VNNI or NEON's smlal of this."""
+    halves, wide = (ir.VectorType(ir.IntType(bits), 2 * PANEL) for bits in (16, 32))
+    factors = pairs, broadcast(builder, pair, PANEL)
+    products = builder.mul(*(builder.sext(builder.bitcast(v, halves), wide) for v in factors))
+    even, odd = (shuffle(builder, products, products, range(i, 2 * PANEL, 2)) for i in (0, 1))
+    return builder.add(even, odd)
+
+
+@intrinsic
+def _products(typing: Any, packed: Any, left: Any, right: Any, pairs: Any) -> Any:
+    """The inner products of four columns from `left` with the panel at `right`, in registers."""
+    sums = types.UniTuple(Vector(types.int32, PANEL), 4)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        halves, wide = (ir.VectorType(ir.IntType(bits), 2 * PANEL) for bits in (16, 32))
-        factors = args[1], broadcast(builder, args[2], PANEL)
-        products = builder.mul(*(builder.sext(builder.bitcast(v, halves), wide) for v in factors))
-        even, odd = (shuffle(builder, products, products, range(i, 2 * PANEL, 2)) for i in (0, 1))
-        return builder.add(args[0], builder.add(even, odd))
+        memory, zero = (
+            Memory(context, builder, packed, args[0]),
+            ir.Constant(ir.VectorType(I32, PANEL), None),
+        )
+        totals = [cgutils.alloca_once_value(builder, zero) for _ in sums]
+        end = builder.mul(args[3], I64(PANEL))
+        with cgutils.for_range_slice(builder, I64(0), end, I64(_UNROLLED * PANEL)) as (at, _):
+            own, others = (builder.add(start, at) for start in args[1:3])
+            for step in range(0, _UNROLLED * PANEL, PANEL):
+                panel = memory.load(builder.add(others, I64(step)), PANEL)
+                for i, total in enumerate(totals):
+                    pair = builder.load(memory.at(builder.add(own, I64(step + i))))
+                    builder.store(
+                        builder.add(builder.load(total), _pair_products(builder, panel, pair)),
+                        total,
+                    )
+        return context.make_tuple(builder, sums, list(map(builder.load, totals)))
 
-    return total(total, pairs, pair), emit
+    return sums(packed, types.int64, types.int64, types.int64), emit
 
 
 @intrinsic
@@ -143,9 +169,15 @@ def _round(
 
 
 @helper
-def _multiply(packed: Array, pairs: int, steps: Array, gram: Array) -> None:
-    """Add a packed tile's products to the lower triangle, four rows of a panel at a time."""
-    size = len(gram)
+def _multiply(
+    packed: Array, pairs: int, steps: Array, gram: Array, ahead: tuple[Array, int, int]
+) -> None:
+    """Add a packed tile's products to the lower triangle, four rows of a panel at a time.
+
+    Meanwhile the next tile is fetched: of each of the lines in `ahead`, the bytes in its span.
+    """
+    size, (lines, begin, end) = len(gram), ahead
+    line, byte = 0, begin
     for column in range(0, size, PANEL):
         right, column_steps = column // PANEL * PANEL_PITCH, _load_steps(steps, column)
         for row in range(column, size, 4):
@@ -153,14 +185,12 @@ def _multiply(packed: Array, pairs: int, steps: Array, gram: Array) -> None:
             for i in range(4):
                 for j in range(0, PANEL + 1, 8):
                     prefetch(address_of(gram, at + i * size + j))
-            a = b = c = d = _zeros(packed)
-            for k in range(0, pairs * PANEL, 4 * PANEL):
-                for step in range(k, k + 4 * PANEL, PANEL):
-                    others, own = load_piece(packed, right + step), uint64(left + step)
-                    a = _plus_products(a, others, packed[own])
-                    b = _plus_products(b, others, packed[own + uint64(1)])
-                    c = _plus_products(c, others, packed[own + uint64(2)])
-                    d = _plus_products(d, others, packed[own + uint64(3)])
+            for _ in range(_FETCHED if line < len(lines) else 0):
+                prefetch(lines[line] + byte)
+                byte += 64
+            if byte >= end:
+                line, byte = line + 1, begin
+            a, b, c, d = _products(packed, left, right, pairs)
             accumulate(gram, at, _widened(a) * column_steps * steps[row])
             accumulate(gram, at + size, _widened(b) * column_steps * steps[row + 1])
             accumulate(gram, at + 2 * size, _widened(c) * column_steps * steps[row + 2])
@@ -169,21 +199,21 @@ def _multiply(packed: Array, pairs: int, steps: Array, gram: Array) -> None:
 
 @kernel
 def integer_gram(
-    source: tuple[int, Array, bool, int], start: int, stop: int, shift: Array, sqrt_weights: Array,
+    source: tuple[int, Array, bool, int, int], start: int, stop: int, shift: Array, sqrt_weights: Array,
     may_round: bool, dither: Array, scratch: tuple[Array, Array, Array, Array, Array],
     totals: Array, gram: Array,
 ) -> int:  # fmt: skip
     """Add rows `start` to `stop` of √w·(A − shift) to `gram` and `totals`, and say how.
 
-    `source` is the copy routine, the lines, whether they are rows, and the width. `shift`, `totals`
-    and `gram` are padded to whole strips. The weights, if there are any, are at most 1.
+    `source` is the copy routine, the lines, whether they are rows, the width and the item size.
+    `shift`, `totals` and `gram` are padded to whole strips. Any weights are at most 1.
     """
-    routine, lines, by_row, width = source
+    routine, lines, by_row, width, itemsize = source
     tile, weights, found, packed, steps = scratch
     outcome = EXACT
     for row in range(start, stop, TILE_ROWS):
         rows = min(TILE_ROWS, stop - row)
-        pairs = (rows + 7) // 8 * 4
+        pairs = math.ceil(rows / (2 * _UNROLLED)) * _UNROLLED
         for i in range(rows):
             weights[i] = sqrt_weights[row + i] if len(sqrt_weights) else 1.0
         for first in range(0, len(gram), STRIP):
@@ -217,5 +247,11 @@ def integer_gram(
                     j = column + lane
                     totals[ROUNDED_SUMS, j] += found[ROUNDED_SUMS, lane] * steps[j]
                     totals[ROUNDING_SQUARES, j] += found[ROUNDING_SQUARES, lane] * steps[j] ** 2
-        _multiply(packed, pairs, steps, gram)
+        first, last = row + rows, min(row + rows + TILE_ROWS, stop)
+        ahead = (
+            (lines[first:last], 0, width * itemsize)
+            if by_row
+            else (lines[:], first * itemsize, last * itemsize)
+        )
+        _multiply(packed, pairs, steps, gram, ahead)
     return outcome
