@@ -178,8 +178,11 @@ class Sketch(BaseSketch):
     def merge(self, other: "Sketch") -> Self:
         """Add `other`'s rows after these, and return this sketch. `other` is unchanged.
 
+        An exact sketch merges with a randomized or an adaptive one, in either order. The result is
+        approximate, and has that one's kind, rank and sizes.
+
         Raises `MergeError`, and changes nothing, if both hold some of the same rows, or differ in
-        their columns or in an option that shapes the state.
+        their columns or in an option that shapes both states, such as `seed` or `missing`.
         """
         if not isinstance(other, Sketch):
             raise MergeError(

@@ -34,6 +34,8 @@ class Moments(Part):
     maximum: Array
     # The rounding unit of the coarsest arithmetic that any of these rows went through.
     eps: float
+    # The `precision` of a factor that an approximate sketch has taken over.
+    precision: float = 0.0
 
     @classmethod
     def of(cls, rows: Rows, shift: Array, measures: Measures) -> Self:
@@ -87,6 +89,7 @@ class Moments(Part):
             minimum=np.minimum(self.minimum, other.minimum),
             maximum=np.maximum(self.maximum, other.maximum),
             eps=max(self.eps, other.eps),
+            precision=max(self.precision, other.precision),
         )
 
     def _map_columns(self, change: ColumnMap) -> Self:
@@ -97,6 +100,9 @@ class Moments(Part):
         weight, divisor = self.weight * factor, self.divisor * factor
         return replace(self, weight=weight, divisor=divisor, squares=self.squares * factor)
 
+    def _saved(self) -> dict[str, Any]:
+        return {k: v for k, v in super()._saved().items() if k != "precision" or self.precision}
+
     def _check(self, spec: SketchSpec, n_rows: int) -> None:
         # Twice the widest distance between two inputs, so that rounding cannot reach it.
         reach = 4 * LARGEST
@@ -104,6 +110,8 @@ class Moments(Part):
         spread = self.squares / max(self.weight, 1.0)
         if n_rows >= 2**63:
             raise ValueError(f"moments.count is {n_rows}")
+        if not (isinstance(self.precision, float) and self.precision < 1):
+            raise ValueError(f"moments.precision is {self.precision}")
         if np.any(places > reach) or np.any((spread < 0) | (spread > reach**2)):
             raise ValueError("moments holds numbers that no rows could give")
 

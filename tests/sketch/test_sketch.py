@@ -365,7 +365,7 @@ def test_a_state_that_cannot_fit_is_refused_before_it_is_made():
 
 @pytest.mark.parametrize(
     "change",
-    [{"seed": 1}, {"rank": 3}, {"missing": "zero"}, {"keep_q": True}, {"exact": True},
+    [{"seed": 1}, {"rank": 3}, {"missing": "zero"}, {"keep_q": True}, {"adaptive": True},
      {"range_size": 7}, {"embedding_size": 7}],
     ids=str,
 )  # fmt: skip

@@ -12,6 +12,7 @@ from streamsketch._linalg.operators.sparse import sparse_sign
 from streamsketch._linalg.operators.streams import Streams, numbered_streams
 from streamsketch._linalg.products import times
 from streamsketch._linalg.sparse import Sparse
+from streamsketch._sketch.methods import conversion
 from streamsketch._sketch.methods.method import MOST_BUFFER_ROWS, Known, Method
 from streamsketch._sketch.methods.reads import centred, first_read, projection, remeasured
 from streamsketch._sketch.methods.sparse_steps import leading_images
@@ -105,6 +106,12 @@ class AdaptiveMethod(Method):
 
     def known_rows(self, summary: Summary) -> Known:
         return Known(summary.part(Adaptive).B)
+
+    def takes_over(self, sizes: SketchSizes) -> bool:
+        return sizes.exact or sizes.adaptive
+
+    def taken_over(self, summary: Summary, source: Method, name: str, workers: int) -> Summary:
+        return conversion.to_adaptive(summary, source, self, workers)
 
     def sizes_of_later_passes(self) -> SketchSizes:
         return replace(self.sizes, adaptive=False, range_size=2 * self.sizes.range_size)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -77,7 +78,7 @@ class Method(ABC):
 
     def precision(self, summary: Summary) -> float:
         """The relative error that rounding leaves in the inner product of two columns."""
-        return summary.moments.eps
+        return max(summary.moments.eps, summary.moments.precision)
 
     @staticmethod
     def exact_width(options: Options, width: int) -> int:
@@ -150,6 +151,14 @@ class Method(ABC):
 
     def skips_buffer(self, rows: Rows) -> bool:
         return len(rows) >= max(self._buffer_rows_like(rows) // 2, self.sizes.short_rows)
+
+    def takes_over(self, sizes: SketchSizes) -> bool:
+        """Whether a summary of these sizes, of this kind or another, can become one of ours."""
+        return sizes.exact or replace(sizes, short_rows=self.sizes.short_rows) == self.sizes
+
+    def taken_over(self, summary: Summary, source: "Method", name: str, workers: int) -> Summary:
+        """`source`'s summary as one of ours. `name` is a source that no other rows have."""
+        return summary
 
     def sizes_of_later_passes(self) -> SketchSizes:
         """For a power iteration, which always has a fixed Ω."""

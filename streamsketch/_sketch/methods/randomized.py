@@ -21,7 +21,7 @@ from streamsketch._linalg.products import Sum, project
 from streamsketch._linalg.sparse import Block
 from streamsketch._linalg.transforms import embed
 from streamsketch._linalg.triangular import NARROW_WIDTH
-from streamsketch._sketch.methods import reads
+from streamsketch._sketch.methods import conversion, reads
 from streamsketch._sketch.methods.method import Known, Method
 from streamsketch.parts import Part
 from streamsketch.parts._embedding import Embedding, embedding_operator
@@ -82,6 +82,9 @@ class RandomizedMethod(Method):
                 return _second_read(rows, origin, None, embedding, False, spec, workers)
         shift, Yt = reads.first_read(rows, shift, spec.omega if sizes.range_size else None, workers)
         return _second_read(rows, shift, Yt, embedding, in_place, spec, workers)
+
+    def taken_over(self, summary: Summary, source: Method, name: str, workers: int) -> Summary:
+        return conversion.to_fixed_omega(summary, source, self, name) if source.exact else summary
 
     @serial_blas()
     def known_rows(self, summary: Summary) -> Known:

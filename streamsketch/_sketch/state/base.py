@@ -11,6 +11,7 @@ from typing import Any, Self
 
 from streamsketch._base.config import Options
 from streamsketch._base.types import Array
+from streamsketch._sketch.state.compatibility import merging_specs
 from streamsketch._sketch.state.ledger import Ledger
 from streamsketch.parts._spec import SketchSpec
 
@@ -63,6 +64,20 @@ class BaseState:
     def merge(self, other: Any) -> None:
         """Add `other`'s rows after these."""
         raise NotImplementedError
+
+    def convert(self, spec: SketchSpec, name: str) -> None:
+        """Take on the kind and sizes of `spec`. `name` is one that no other rows have."""
+        raise NotImplementedError
+
+    def reconcile(self, other: Self) -> Self:
+        """Bring two states to one kind and size: this one in place, and `other` as returned."""
+        ours, theirs = merging_specs(self, other)
+        if theirs is not None and theirs is not other.spec:
+            other = other.fork()
+            other.convert(theirs, f"merged-{other.ledger.fingerprint()}")
+        if ours is not None and ours is not self.spec:
+            self.convert(ours, f"merged-{self.ledger.fingerprint()}")
+        return other
 
     def flushed(self) -> Self:
         """The same rows with no block left unfinished, as they are saved and asked about."""

@@ -1,6 +1,7 @@
-"""Whether two sketches can be merged, and if not, in what they differ."""
+"""The kind and sizes under which two sketches merge, or else in what they differ."""
 
-from dataclasses import fields
+from dataclasses import asdict, astuple, fields, replace
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -10,34 +11,97 @@ from streamsketch._base.types import Array
 from streamsketch._columns.categories import Categories
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.vectors import Vector
-from streamsketch.parts._spec import SketchSpec
+from streamsketch._sketch.methods import choose_sizes, method_of
+from streamsketch.parts._spec import SketchSizes, SketchSpec
 
 _FREE_OPTIONS = {"source", "columns", "exclude"}
-# These matter only through the sizes that they resolve to.
-_SIZE_OPTIONS = {"rank", "exact", "adaptive", "range_size", "embedding_size"}
-# And these only through the layout.
+# These matter only through the layout.
 _LAYOUT_OPTIONS = {"categories", "hashed", "sparse"}
+# These only through the kind of sketch, and these only through its sizes.
+_KIND_OPTIONS = {"exact", "adaptive"}
+_SIZE_OPTIONS = {"rank", "range_size", "embedding_size"}
+# An exact sketch holds the same numbers whatever any of these is.
+_METHOD_OPTIONS = _KIND_OPTIONS | _SIZE_OPTIONS | {"operator", "scale"}
 
 
-def check_options(
-    ours: Options, theirs: Options, specs: tuple[SketchSpec | None, SketchSpec | None]
-) -> None:
-    """`specs` are those of the two sketches. A sketch that has seen no row has none."""
-    ignored = set(_FREE_OPTIONS)
-    first, second = specs
-    if first and second:
-        ignored |= _LAYOUT_OPTIONS
-        if first.sizes == second.sizes:
-            ignored |= _SIZE_OPTIONS
-    if first and second and not (first.sizes.adaptive or second.sizes.adaptive):
-        ignored.add("scale")  # It shapes no other kind of sketch.
-    for name in (option.name for option in fields(Options) if option.name not in ignored):
+class Shaped(Protocol):
+    options: Options
+    # None until the first row arrives.
+    spec: SketchSpec | None
+
+
+def merging_specs(ours: Shaped, theirs: Shaped) -> tuple[SketchSpec | None, SketchSpec | None]:
+    """The spec that each side needs in order to merge, which is usually the one that it has."""
+    first, second = _resolved(ours, theirs), _resolved(theirs, ours)
+    if first is None or second is None:
+        _check_options(ours.options, theirs.options, set())
+        return ours.spec, theirs.spec
+    free = _free_between(first.sizes, second.sizes)
+    if ours.spec and theirs.spec:
+        free = free | _LAYOUT_OPTIONS
+    _check_options(ours.options, theirs.options, free)
+    if first.sizes == second.sizes:
+        return first, second
+    if _precedence(first.sizes, first.width) >= _precedence(second.sizes, first.width):
+        return first, _following(second, first)
+    return _following(first, second), second
+
+
+def _resolved(side: Shaped, other: Shaped) -> SketchSpec | None:
+    """A side with no rows has no spec, and needs one only if its options ask for another kind."""
+    is_alike = _method_options(side.options) == _method_options(other.options)
+    if side.spec or not other.spec or is_alike:
+        return side.spec
+    layout = other.spec.layout
+    return SketchSpec(side.options, layout, choose_sizes(side.options, layout.width))
+
+
+def _method_options(options: Options) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in _METHOD_OPTIONS}
+
+
+def _free_between(ours: SketchSizes, theirs: SketchSizes) -> set[str]:
+    """The options in which sketches of these sizes may differ."""
+    if ours.exact != theirs.exact:
+        return _METHOD_OPTIONS
+    if ours.exact:
+        return _METHOD_OPTIONS if ours.rank == theirs.rank else _METHOD_OPTIONS - {"rank"}
+    if ours.adaptive != theirs.adaptive:
+        return {"exact"}
+    free = _KIND_OPTIONS if ours.adaptive else _KIND_OPTIONS | {"scale"}
+    return free | _SIZE_OPTIONS if replace(ours, short_rows=theirs.short_rows) == theirs else free
+
+
+def _check_options(ours: Options, theirs: Options, free: set[str]) -> None:
+    for name in (option.name for option in fields(Options)):
         mine, other = getattr(ours, name), getattr(theirs, name)
-        if mine != other:
+        if mine != other and name not in free | _FREE_OPTIONS:
             raise MergeError(
                 f"The sketches differ in {name} ({mine!r} and {other!r}). "
                 f"Build both with the same {name}."
             )
+
+
+def _precedence(sizes: SketchSizes, width: int) -> tuple[int, ...]:
+    """The result is approximate if either side is, and then the larger, whichever comes first."""
+    rows = method_of(sizes).state_rows(sizes, width)
+    return not sizes.exact, rows, -sizes.short_rows, *astuple(sizes)
+
+
+def _following(spec: SketchSpec, leader: SketchSpec) -> SketchSpec:
+    """`spec` with the kind and sizes of `leader`, and its own source and order of columns."""
+    order, basis = column_order(spec, leader), spec.basis
+    if not method_of(leader.sizes)(leader).takes_over(spec.sizes):
+        ours, theirs = asdict(spec.sizes), asdict(leader.sizes)
+        name = next(name for name in ours if ours[name] != theirs[name])
+        raise MergeError(
+            f"The sketches differ in {name} ({ours[name]} and {theirs[name]}), for which their "
+            f"releases had different defaults. Build both with the same {name}."
+        )
+    if spec.sizes.exact and leader.basis is not None:
+        basis = leader.basis if order is None else leader.basis[order]
+    options = replace(spec.options, **_method_options(leader.options))
+    return SketchSpec(options, spec.layout, leader.sizes, basis)
 
 
 def _check_encodings(ours: Layout, theirs: Layout) -> None:
@@ -73,8 +137,4 @@ def column_order(ours: SketchSpec, theirs: SketchSpec) -> Array | None:
                 "Build both with the same columns=[...]."
             )
         order = np.array([positions[name] for name in mine])
-    if ours.sizes != theirs.sizes:
-        raise MergeError(
-            f"The sketches differ in size ({ours.sizes} and {theirs.sizes}). Rebuild one."
-        )
     return order

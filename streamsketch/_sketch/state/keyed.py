@@ -6,6 +6,7 @@ from typing import Any, Self
 from streamsketch._base.errors import MergeError
 from streamsketch._sketch.state.base import MIXED_KINDS, BaseState
 from streamsketch._sketch.state.state import State
+from streamsketch.parts._spec import SketchSpec
 
 
 @dataclass(eq=False)
@@ -53,8 +54,14 @@ class KeyedState(BaseState):
     def merge(self, other: BaseState) -> None:
         if not isinstance(other, type(self)):
             raise MergeError(MIXED_KINDS)
+        other = self.reconcile(other)
         for key in self._keys_to_merge(other):
             self.writable(key).merge(other.states[key])
+
+    def convert(self, spec: SketchSpec, name: str) -> None:
+        for key in self.states:
+            self.writable(key).convert(spec, f"{name}/{key}")
+        self.options, self.spec = spec.options, spec
 
     def _keys_to_merge(self, other: Self) -> list[Any]:
         """Take over all that `other` holds beside its `states`, and say which of those to merge."""

@@ -5,7 +5,9 @@ A row's random signs come from its id, so holding an id twice would be silently 
 
 import bisect
 import itertools
+import json
 from dataclasses import dataclass, field
+from hashlib import blake2b
 from typing import Any
 
 from streamsketch._base.errors import DataError, MergeError
@@ -76,6 +78,10 @@ class Ledger:
                     )
                 self.add(source, start, stop)
         self.notes = other.notes | self.notes
+
+    def fingerprint(self) -> str:
+        """A name for all these rows together. Sketches that can merge never share it."""
+        return blake2b(json.dumps(self.spans, sort_keys=True).encode(), digest_size=16).hexdigest()
 
     def to_json(self) -> dict[str, Any]:
         notes = {"notes": self.notes} if self.notes else {}

@@ -9,10 +9,11 @@ from streamsketch._base.errors import MergeError
 from streamsketch._base.threads import serial_blas, worker_count
 from streamsketch._base.types import Array
 from streamsketch._columns.rows import Rows
+from streamsketch._linalg.operators.streams import RowIds
 from streamsketch._sketch.methods import Method, method_of
 from streamsketch._sketch.state import imputation
 from streamsketch._sketch.state.base import MIXED_KINDS, BaseState, Positions
-from streamsketch._sketch.state.compatibility import check_options, column_order
+from streamsketch._sketch.state.compatibility import column_order
 from streamsketch._sketch.state.imputation import NO_IMPUTATION, MeanImputation
 from streamsketch.parts import Part
 from streamsketch.parts._custom import NO_CUSTOM_PARTS, CustomParts
@@ -167,7 +168,7 @@ class State(BaseState):
     def merge(self, other: BaseState) -> None:
         if not isinstance(other, State):
             raise MergeError(MIXED_KINDS)
-        check_options(self.options, other.options, (self.spec, other.spec))
+        other = self.reconcile(other)
         order = None
         if self.spec is not None and other.spec is not None:
             order = column_order(self.spec, other.spec)
@@ -194,6 +195,19 @@ class State(BaseState):
             self.custom = self.custom.merge(other.custom, self.fixed, workers)
         for rows in other.buffer:
             self.put(rows, workers)
+
+    def convert(self, spec: SketchSpec, name: str) -> None:
+        workers = worker_count()
+        if not self.is_buffered:
+            self.flush(workers)
+        if self.summary is not None:
+            source = method_of(self.fixed.sizes)(self.inner)
+            target = method_of(spec.sizes)(spec.widened(len(self.fills)))
+            self.summary = target.taken_over(self.summary, source, name, workers)
+        elif self.buffer and spec.needs_row_ids and not self.fixed.needs_row_ids:
+            rows = Rows.stack(self.buffer)
+            self.buffer = (replace(rows, ids=RowIds.run(name, 0, len(rows))),)
+        self.options, self.spec, self.owns_embedding = spec.options, spec, False
 
     def _reordered(self, order: Array) -> "State":
         """The rows with their columns in another order. The spec is not brought along."""

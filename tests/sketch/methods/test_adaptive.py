@@ -154,7 +154,7 @@ def test_options_that_need_a_fixed_omega_are_refused(option):
 
 def test_an_adaptive_and_a_fixed_sketch_do_not_merge():
     with pytest.raises(ss.MergeError, match="adaptive"):
-        new().update(A).merge(ss.Sketch(RANK).update(A))
+        new().update(A).merge(ss.Sketch(RANK, exact=False).update(A))
 
 
 def test_fashion_mnist_is_near_the_best_in_any_order_and_saves_small():
