@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy.linalg import lapack
 
 from streamsketch._base.types import Array
 from streamsketch._linalg.cholesky import factor_of, gram_of, proved_floor
@@ -61,8 +62,11 @@ class Factor(Part):
         return {"R": self.R} | ({"precision": self.precision} if self.precision else {})
 
     def _check(self, spec: SketchSpec, n_rows: int) -> None:
-        if not (isinstance(self.precision, float) and self.precision < 1):
-            raise ValueError(f"factor.precision is {self.precision}")
+        _check_precision(self.precision)
+
+    @classmethod
+    def _stored_kind(cls, values: dict[str, Any]) -> type[Part]:
+        return GramFactor if "lower" in values else cls
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +74,8 @@ class GramFactor(Part):
     """Stands for a `Factor` while no direction is weak, since it grows and merges by addition."""
 
     name = Factor.name
+    # In a file the triangle is packed, row by row.
+    fields: ClassVar = {"lower": Field("t"), "floor": Field("d")}
 
     lower: Array
     # It is proved that RᵀR ⪰ diag(floor).
@@ -103,8 +109,35 @@ class GramFactor(Part):
         return self.factored()._with_columns(function)
 
     def _saved(self) -> dict[str, Any]:
-        return self.factored()._saved()
+        return {
+            "lower": lapack.dtrttp(self.lower.T)[0],
+            "floor": self.floor,
+            "precision": self.precision,
+        }
+
+    @classmethod
+    def _restored(cls, values: dict[str, Any]) -> Self:
+        width = len(values["floor"])
+        if 2 * len(values["lower"]) != width * (width + 1):
+            raise ValueError("factor.lower has the wrong shape or type")
+        lower = np.ascontiguousarray(lapack.dtpttr(width, values["lower"])[0].T)
+        return cls(lower, values["floor"], values["precision"])
+
+    def _check(self, spec: SketchSpec, n_rows: int) -> None:
+        _check_precision(self.precision)
+        # Less than the floor, so that another machine's rounding cannot fail a sound file.
+        is_live = self.lower.diagonal() != 0
+        if (
+            not np.array_equal(self.floor > 0, is_live)
+            or proved_floor(self.lower, self.floor / 8, 0 * self.floor) is None
+        ):
+            raise ValueError("its Gram matrix is not positive definite")
 
     @property
     def _nbytes(self) -> int:
-        return self.lower.nbytes + 8 * bool(self.precision)
+        return 4 * len(self.floor) * (len(self.floor) + 3) + 8
+
+
+def _check_precision(precision: Any) -> None:
+    if not (isinstance(precision, float) and precision < 1):
+        raise ValueError(f"factor.precision is {precision}")

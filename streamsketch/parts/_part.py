@@ -85,6 +85,11 @@ class Part:
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]
 
     @classmethod
+    def _stored_kind(cls, values: dict[str, Any]) -> "type[Part]":
+        """The class for a stored section, where a part has more than one form."""
+        return cls
+
+    @classmethod
     def _restored(cls, values: dict[str, Any]) -> Self:
         return cls(**values)
 

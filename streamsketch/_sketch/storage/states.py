@@ -138,7 +138,7 @@ def _check_shapes(
             right_type = value.dtype.char in allowed.get(f"{name}.{key}", "d")
         if shape != expected or not right_type:
             raise ValueError(f"{name}.{key} has the wrong shape or type")
-        is_linear = key != "squares" and not set(letters).isdisjoint("dlmk")
+        is_linear = key not in ("squares", "floor") and not set(letters).isdisjoint("dlmk")
         if is_linear and value.size and max(float(value.max()), -float(value.min())) > _BEYOND_ANY:
             raise ValueError(f"{name}.{key} holds numbers that no rows could give")
     others = section.get("others")
@@ -231,6 +231,7 @@ def filled(
             raise ValueError(f"it has the parts {sorted(sections)}")
         state.summary = Summary()
         for name, kind in kinds.items():
+            kind = kind._stored_kind(sections[name])
             _check_shapes(name, sections[name], {k: f.axes for k, f in kind.fields.items()}, spec)
             state.summary[name] = kind._restored(sections[name])
         n_rows = whole_number("moments.count", state.n_folded, 1)

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import streamsketch as ss
 from streamsketch import finalize
 from streamsketch._sketch.methods import ExactMethod
+from streamsketch._sketch.storage import container
+from tests.regimes import reloaded
 
 N, D = 4000, 264
 
@@ -38,7 +40,7 @@ def in_blocks(A, **options):
 
 
 def merged(A, **options):
-    return ss.merge(ss.Sketch._of(ss.ingest(A[i::3], **options)._snapshot()) for i in range(3))
+    return ss.merge(reloaded(ss.ingest(A[i::3], **options)) for i in range(3))
 
 
 ROUTES = pytest.mark.parametrize("route", [whole, in_blocks, merged])
@@ -146,7 +148,7 @@ def test_a_jump_in_the_mean_does_not_swamp_the_spread(dtype, rng):
     A[N // 2 :] += 1e5
     for sketch in (
         in_blocks(A),
-        ss.merge(ss.Sketch._of(ss.ingest(half)._snapshot()) for half in np.split(A, 2)),
+        ss.merge(reloaded(ss.ingest(half)) for half in np.split(A, 2)),
     ):
         assert_allclose(found(sketch), singular_values(A), rtol=1e-4 if dtype == "f" else 1e-8)
 
@@ -156,7 +158,7 @@ def test_weights_decay_and_missing_values_are_those_of_numpy(dtype, rng):
     A = rng.standard_normal((N, D + 1)).astype(dtype)
     weights = A[:, D] = rng.random(N).astype(dtype) * (np.arange(N) % 9 > 0)
     A[rng.integers(0, N, 300), rng.integers(0, 20, 300)] = np.nan
-    sketch = ss.Sketch._of(ss.ingest(A[:2000], weight=D, missing="mean")._snapshot())
+    sketch = reloaded(ss.ingest(A[:2000], weight=D, missing="mean"))
     sketch.decay(0.25).update(A[2000:])
     weights, X = weights * np.repeat([0.25, 1], 2000), np.ma.masked_invalid(A[:, :D].astype(float))
     X = X.filled(np.ma.average(X, axis=0, weights=weights).data)
@@ -165,6 +167,18 @@ def test_weights_decay_and_missing_values_are_those_of_numpy(dtype, rng):
         np.cov(X.T, aweights=weights),
         atol=5e-5 if dtype == "f" else 1e-12,
     )
+
+
+@pytest.mark.parametrize(
+    ("key", "change"),
+    [("lower", np.negative), ("lower", np.diff), ("floor", np.negative), ("floor", np.square)],
+)
+def test_a_stored_gram_matrix_that_no_rows_could_give_is_refused(key, change, rng):
+    stored = ss.ingest(1e3 * rng.standard_normal((N, D))).to_bytes()
+    header, arrays = container.unpack(memoryview(stored), "")
+    arrays[f"factor.{key}"] = change(arrays[f"factor.{key}"])
+    with pytest.raises(ss.FormatError, match="positive definite|wrong shape"):
+        ss.Sketch.from_bytes(container.pack(header, arrays))
 
 
 def test_fewer_rows_than_columns_are_kept_as_they_are(rng):

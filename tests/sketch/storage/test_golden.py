@@ -22,6 +22,7 @@ from tests.sketch.storage.golden.cases import (
     TABLE,
     Case,
     answers,
+    uniform,
 )
 from tests.sketch.storage.golden.write import write
 
@@ -137,3 +138,16 @@ def test_the_writer_replaces_no_file(tmp_path):
     (tmp_path / "factor.sketch").write_bytes(b"earlier")
     assert "Refused" in write("factor", tmp_path)
     assert (tmp_path / "factor.sketch").read_bytes() == b"earlier"
+
+
+def test_a_wide_file_of_rounded_rows_opens_grows_and_merges():
+    # The file is `ss.ingest(rows[:600], source=SOURCE)`.
+    rows, path = np.float32(uniform("gram", 1800, 257)), FOLDER / "wide" / "gram.sketch"
+    sketch = ss.load(path)
+    assert sketch.info()["precision"] == 1e-4
+    assert_allclose(finalize.covariance(sketch), np.cov(rows[:600].T), atol=3e-5)
+    _, stored = container.unpack(memoryview(path.read_bytes()), "")
+    _, again = container.unpack(memoryview(sketch.to_bytes()), "")
+    assert_array_equal(again["factor.lower"], stored["factor.lower"])
+    sketch.update(rows[600:1200]).merge(ss.ingest(rows[1200:]))
+    assert_allclose(finalize.covariance(sketch), np.cov(rows.T), atol=3e-5)
