@@ -10,6 +10,7 @@ import io
 import itertools
 import json
 import os
+import runpy
 import statistics
 import subprocess
 import sys
@@ -17,6 +18,7 @@ import tarfile
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, Self
 from unittest import mock
 
@@ -26,7 +28,10 @@ from bench.report import Report
 
 ROOT = Path(__file__).resolve().parents[1]
 # With these the run takes minutes. The other groups run when they are named.
-GROUPS = ("wide", "embedding", "fashion", "narrow", "text", "lstsq", "kafka", "scale", "startup")
+GROUPS = (
+    "wide", "embedding", "fashion", "narrow", "text", "lstsq", "kafka", "scale", "startup",
+    "service",
+)  # fmt: skip
 SCALE = 0.5
 
 # A slow row stops repeating when it has had this many runs and seconds on each side.
@@ -35,6 +40,8 @@ _ENOUGH_RUNS, _ENOUGH_SECONDS = 3, 3.0
 _ALSO_OURS = ("the whole table at once", "one thread")
 # Their later tables time the same code again, or mostly peers.
 _FIRST_TABLE_ONLY = ("lstsq", "text")
+# They use only the public interface, so both sides run this checkout's file.
+_PORTABLE = ("service",)
 # Slow, and for accuracy alone.
 _LEFT_OUT = {"fashion": "bench.groups.fashion._accuracy", "text": "bench.corpus.BestDirections"}
 
@@ -223,10 +230,16 @@ def _serve() -> None:
             answer({"skipped": str(reason)})
 
 
-def _tables(name: str, settings: Settings) -> list[Any]:
+def _group(name: str) -> Any:
+    if name in _PORTABLE:
+        return SimpleNamespace(**runpy.run_path(str(ROOT / "bench" / "groups" / f"{name}.py")))
     if not Path("bench", "groups", f"{name}.py").exists():
         raise Unavailable(f"{Path.cwd()} has no such group.")
-    group = importlib.import_module(f"bench.groups.{name}")
+    return importlib.import_module(f"bench.groups.{name}")
+
+
+def _tables(name: str, settings: Settings) -> list[Any]:
+    group = _group(name)
     with contextlib.ExitStack() as stack:
         if name in _LEFT_OUT:
             stack.enter_context(mock.patch(_LEFT_OUT[name], create=True))

@@ -45,6 +45,22 @@ def fashion_mnist() -> np.ndarray:
     return np.concatenate(parts).reshape(-1, 784)
 
 
+@functools.cache
+def token_embeddings() -> np.ndarray:
+    """Those of Hugging Face's DistilGPT2 (Apache-2.0): 50,257 × 768 float32, a flat spectrum."""
+    try:
+        from huggingface_hub import hf_hub_download
+        from safetensors import safe_open
+    except ImportError:
+        raise Unavailable("Install the hub's client with: pip install -e '.[bench]'") from None
+    try:
+        path = hf_hub_download("distilbert/distilgpt2", "model.safetensors")
+    except Exception as error:  # The client's errors share no base class.
+        raise Unavailable(f"distilbert/distilgpt2 could not be downloaded: {error}") from error
+    with safe_open(path, "numpy") as tensors:
+        return np.array(tensors.get_tensor("transformer.wte.weight"))
+
+
 def as_table(A: np.ndarray) -> pa.Table:
     """An Arrow column, in a buffer of its own, for each column of `A`."""
     columns = np.asfortranarray(A).T

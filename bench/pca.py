@@ -10,6 +10,7 @@ from sklearn.utils.extmath import randomized_svd
 from threadpoolctl import threadpool_limits
 
 import streamsketch as ss
+from bench.harness import Unavailable
 from bench.truth import Components
 from streamsketch import finalize
 
@@ -36,6 +37,29 @@ def gram_eigh(A: np.ndarray, rank: int) -> Components:
         gram, subset_by_index=(width - rank, width - 1), overwrite_a=True, check_finite=False
     )
     return Components(vectors.T[::-1], np.sqrt(values[::-1]))
+
+
+def numpy_gram(A: np.ndarray, rank: int) -> Components:
+    """`X.T @ X` and `eigh`, in the type of `A`."""
+    return from_gram(A.T @ A, np.ones(len(A), A.dtype) @ A, len(A), rank)
+
+
+def from_gram(gram: np.ndarray, sums: np.ndarray, n_rows: int, rank: int) -> Components:
+    values, vectors = np.linalg.eigh(gram - np.outer(sums, sums / n_rows))
+    return Components(vectors.T[::-1][:rank], np.sqrt(values[::-1][:rank]))
+
+
+def faiss_matrix(A: np.ndarray, rank: int) -> Components:
+    try:
+        import faiss
+    except ImportError:
+        raise Unavailable("Install faiss with: pip install -e '.[bench]'") from None
+    model = faiss.PCAMatrix(A.shape[1], rank)
+    model.max_points_per_d = len(A)  # By default it samples long matrices.
+    model.train(A)
+    # Its eigenvalues are those of the centred Gram matrix, not divided by the number of rows.
+    squares = faiss.vector_to_array(model.eigenvalues)[:rank]
+    return Components(faiss.vector_to_array(model.A).reshape(rank, -1), np.sqrt(squares))
 
 
 def randomized(centred: np.ndarray, rank: int, n_iter: int = 2) -> Components:

@@ -37,6 +37,12 @@ class ExactPCA:
     def worst_singular_value(self, values: np.ndarray) -> float:
         return float(np.abs(values / np.sqrt(self.squares[: len(values)]) - 1).max())
 
+    def worst_cosine(self, vectors: np.ndarray) -> float:
+        """The least cosine between a component and the true one of the same rank."""
+        true = np.linalg.eigh(self.gram)[1].T[::-1][: len(vectors)]
+        found = vectors.astype(np.float64)
+        return float(np.min(np.abs(np.sum(true * found, axis=1)) / np.linalg.norm(found, axis=1)))
+
     def score(self, answer: Components) -> dict[str, str]:
         return {
             "excess error": f"{self.excess(answer.vectors):.1e}",

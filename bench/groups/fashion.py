@@ -1,4 +1,4 @@
-"""Accuracy and time on Fashion-MNIST, with default options."""
+"""Accuracy and time on Fashion-MNIST, of the random sketch and of the exact default."""
 
 import statistics
 import tempfile
@@ -50,7 +50,7 @@ def _accuracy(path: Path, pixels: np.ndarray, truth: ExactPCA, settings: Setting
     floats = {limit: _write(A.astype(t), path.parent) for t, limit in (("f8", 1e-10), ("f4", 1e-4))}
     runs, approximate = [], []
     for seed in range(settings.repeats):
-        sketch = ss.ingest(path, rank=RANK, seed=seed)
+        sketch = ss.ingest(path, rank=RANK, seed=seed, exact=False)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ss.SketchWarning)
             fit = finalize.regression(sketch, CENTRE_PIXEL)
@@ -60,7 +60,7 @@ def _accuracy(path: Path, pixels: np.ndarray, truth: ExactPCA, settings: Setting
         runs.append(measures)
         approximate.append(not fit.exact and "approximate" in fit.summary().lower())
     rows = [_row(*key, [measures[key] for measures in runs]) for key in runs[0]]
-    title = f"one pass over {len(A):,} x 784 as Parquet, rank {RANK}, {len(runs)} seeds"
+    title = f"a random sketch of {len(A):,} x 784 as Parquet, rank {RANK}, {len(runs)} seeds"
     says = "says" if all(approximate) else "does NOT say"
     notes = ["Limits apply to the median.", f"The regression {says} that it is approximate."]
     return Report(title, rows, notes)
@@ -104,7 +104,7 @@ def _regression(fit, A: np.ndarray, truth: ExactPCA) -> Measures:
 
 
 def _kept_q(path: Path, A: np.ndarray, seed: int, limit: float) -> Measures:
-    result = finalize.qb(ss.ingest(path, rank=RANK, seed=seed, keep_q=True))
+    result = finalize.qb(ss.ingest(path, rank=RANK, seed=seed, exact=False, keep_q=True))
     Q, B, norm = result.Q, result.B, np.linalg.norm
     label = f"keep_q, {path.stem}"
     return {
@@ -119,6 +119,11 @@ def _time(path: Path, pixels: np.ndarray, truth: ExactPCA, settings: Settings) -
     contestants = [
         Contestant("streamsketch, in memory", partial(pca.ours, A, RANK), ours=True),
         Contestant("streamsketch, from Parquet", partial(pca.ours, path, RANK), ours=True),
+        Contestant(
+            "streamsketch, in memory, exact=False",
+            partial(pca.ours, A, RANK, exact=False),
+            ours=True,
+        ),
         *(
             Contestant(f"scikit-learn PCA, {solver}", partial(pca.scikit_learn, A, RANK, solver))
             for solver in SOLVERS

@@ -19,6 +19,7 @@ LINK_BYTES_A_SECOND = 1.25e9
 # Width, rows to measure on, and options.
 CASES = {
     "default": (1_000, 65_536, {}),
+    "exact=False": (1_000, 65_536, {"exact": False}),
     "adaptive": (1_000, 65_536, {"adaptive": True}),
     "narrow": (16, 2_000_000, {}),
 }

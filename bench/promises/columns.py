@@ -24,7 +24,7 @@ def run() -> Iterator[Promise]:
         rest[indices] -= X
         return float(np.sqrt(np.vdot(rest, gram @ rest) / np.trace(gram)))
 
-    sketch = ss.ingest(A, source="images", sample_size=1000, sample_by="norm")
+    sketch = ss.ingest(A, source="images", exact=False, sample_size=1000, sample_by="norm")
     drawn = (finalize.cx(sketch, count, rank=_RANK, method=m) for m in ("leverage", "norm"))
     by_leverage, by_norm = (error(each.indices, each.X) for each in drawn)
     yield Promise(

@@ -24,7 +24,7 @@ def _scores(A: np.ndarray) -> Iterator[Promise]:
     gram = sum(block.T @ block for block in (each.astype(float) for each in blocks))
     whitener = np.linalg.inv(np.linalg.cholesky(gram)).T
     exact = np.concatenate([np.sum((block @ whitener) ** 2, axis=1) for block in blocks])
-    sketch, setting = ss.ingest(A, source="images"), "Fashion-MNIST, defaults"
+    sketch, setting = ss.ingest(A, source="images", exact=False), "Fashion-MNIST, `exact=False`"
     scores = finalize.leverage(sketch).score(A)
     worst = np.abs(scores / exact - 1).max()
     yield Promise("Relative error of the worst row's score", setting, 0.25, worst)

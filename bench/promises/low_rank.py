@@ -19,7 +19,7 @@ def run() -> Iterator[Promise]:
     best = np.linalg.norm(sigma[K:])
 
     def factors(seed: int = 0, **options: object) -> finalize.QB:
-        return finalize.qb(ss.ingest(A, seed=seed, source="images", **options))
+        return finalize.qb(ss.ingest(A, seed=seed, source="images", exact=False, **options))
 
     def spectrum(result: finalize.QB) -> np.ndarray:
         """The squared singular values of A − QB, rising."""
@@ -51,7 +51,7 @@ def run() -> Iterator[Promise]:
     yield Promise(
         f"{claim} `certify`", setting, result.certify(A, seed=0) / sigma[K], spectral(result)
     )
-    fixed = finalize.qb(ss.ingest(A, source="images"), tol=0.35)
+    fixed = finalize.qb(ss.ingest(A, source="images", exact=False), tol=0.35)
     true = np.sqrt(spectrum(fixed).sum() / np.trace(gram))
     yield Promise(
         "`qb(tol=0.35)`: the true relative error",

@@ -46,3 +46,11 @@ def test_the_score_is_the_true_excess_error():
     excess = np.linalg.norm(centred - centred @ wrong.T @ wrong) / np.linalg.norm(spectrum[5:]) - 1
     assert ExactPCA(A).excess(wrong) == pytest.approx(excess)
     assert ExactPCA(A).excess(pca.gram_eigh(A, 5).vectors) == pytest.approx(0, abs=1e-6)
+
+
+def test_the_worst_cosine_finds_one_turned_component():
+    A = data.power_law(500, 40).astype(np.float64) + 0.01
+    vectors = pca.numpy_gram(A, 6).vectors
+    assert ExactPCA(A).worst_cosine(-vectors) == pytest.approx(1)
+    vectors[2] = 0.6 * vectors[2] + 0.8 * vectors[5]
+    assert ExactPCA(A).worst_cosine(vectors[:5]) == pytest.approx(0.6)
