@@ -69,5 +69,5 @@ def _watched(batches: list[np.ndarray], rank: int) -> Any:
     for start, stop in itertools.pairwise(edges):
         for batch in batches[start:stop]:
             sketch.update(batch)
-        result = ss.finalize.pca(sketch.snapshot())
+        result = ss.finalize.pca(sketch.copy())
     return result

@@ -1,17 +1,22 @@
 """Parquet: a split is a row group. One that is longer than a batch is streamed page by page."""
 
+import contextlib
 from typing import Any
 
 import pyarrow as pa
 
 from streamsketch._base.errors import DataError
-from streamsketch._sources.file import Batches, Columns, InputSplit
+from streamsketch._sources.file import HEAD_ROWS, Batches, Columns, InputSplit
+from streamsketch._sources.formats.parquet_pages import Unusual, expect
+from streamsketch._sources.formats.parquet_vectors import is_float_list, vector_batches
 from streamsketch._sources.stored import StoredFile
 from streamsketch._sources.stores import Disk
 
 # Each column has a buffer of its own. Without one, Arrow loads the column's whole chunk.
 _DISK_BUFFER = 2**14
 _REMOTE_BUFFERS = 2**28
+# A smaller row group does not repay having Arrow read its first row as well.
+_LEAST_DIRECT_BYTES = 2**23
 
 
 class _Footer:
@@ -20,6 +25,7 @@ class _Footer:
     def __init__(self) -> None:
         self.metadata: Any = None
         self.owners: list[str] = []  # The top-level name of each stored column.
+        self.vectors: set[int] = set()  # The stored columns that are lists of floats.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Footer, ()
@@ -70,27 +76,77 @@ class ParquetFile(StoredFile):
         footer, group = self._loaded(split.place[0]), self.row_group(split)
         leaves, seen = footer.leaves(columns), 0
         with self.opened() as stream:
-            if leaves and (split.n_rows or 0) <= batch_rows:
-                # Each column's decoder then reuses the memory of the last, which is still in cache.
-                reader = _reader(stream, footer.metadata)
-                batches = reader.read_row_group(group, leaves, threads > 1).to_batches()
-            else:
-                reader = _reader(stream, footer.metadata, self._buffer_size(len(leaves)))
-                batches = reader.iter_batches(batch_rows, [group], leaves, threads > 1)
-            for batch in batches:
+            if self._suits_direct_reading(split, leaves, batch_rows):
+                # Arrow takes over from the first doubtful batch, so any error is Arrow's own.
+                with contextlib.suppress(Unusual, OSError, pa.ArrowException):
+                    for batch in self._directly(stream, split, leaves, batch_rows, threads):
+                        seen += len(batch)
+                        yield batch
+                    return
+            given, seen = seen, 0
+            for batch in self._by_arrow(stream, split, leaves, batch_rows, threads):
                 seen += len(batch)
-                yield batch
+                if seen > given:
+                    yield batch if seen - len(batch) >= given else batch[given - seen :]
         if seen != split.n_rows:
             raise DataError(
                 f"{self.label} is damaged: row group {group} has {seen:,} rows, and the footer "
                 f"says {split.n_rows:,}. Repair or replace it, or leave it out."
             )
 
+    def _by_arrow(
+        self, stream: Any, split: InputSplit, leaves: list[int], batch_rows: int, threads: int
+    ) -> Batches:
+        footer, group = split.place
+        if leaves and (split.n_rows or 0) <= batch_rows:
+            # Each column's decoder then reuses the memory of the last, which is still in cache.
+            reader = _reader(stream, footer.metadata)
+            yield from reader.read_row_group(group, leaves, threads > 1).to_batches()
+        else:
+            reader = _reader(stream, footer.metadata, self._buffer_size(len(leaves)))
+            yield from reader.iter_batches(batch_rows, [group], leaves, threads > 1)
+
+    def _suits_direct_reading(self, split: InputSplit, leaves: list[int], batch_rows: int) -> bool:
+        footer, group = split.place
+        return (
+            not footer.vectors.isdisjoint(leaves)
+            and isinstance(self.entry.store, Disk)  # Elsewhere each page would be two requests.
+            and batch_rows > HEAD_ROWS
+            and footer.metadata.row_group(group).total_byte_size >= _LEAST_DIRECT_BYTES
+        )
+
+    def _directly(
+        self, stream: Any, split: InputSplit, leaves: list[int], batch_rows: int, threads: int
+    ) -> Batches:
+        """Lists of floats from their pages, beside the other columns from Arrow."""
+        (footer, group), n_rows = split.place, split.n_rows or 0
+        direct, metadata, vectors = sorted(footer.vectors.intersection(leaves)), footer.metadata, {}
+        # Reading a row checks the footer's entries. Python's accessors abort on a damaged one.
+        with contextlib.closing(self._by_arrow(stream, split, direct, 1, 1)) as rows:
+            expect(next(rows, None) is not None)
+        whole, names = _reader(stream, metadata).schema_arrow, {footer.owners[i] for i in leaves}
+        schema = pa.schema([field for field in whole if field.name in names], whole.metadata)
+        for leaf in direct:
+            at = schema.get_field_index(footer.owners[leaf])
+            entries = metadata.row_group(group).column(leaf), metadata.schema.column(leaf)
+            vectors[at] = vector_batches(stream, *entries, schema[at].type, n_rows, batch_rows)
+        rest = [leaf for leaf in leaves if leaf not in footer.vectors]
+        others = self._by_arrow(stream, split, rest, batch_rows, threads) if rest else iter(())
+        for start in range(0, n_rows, batch_rows):
+            beside = next(others, None)
+            columns: list[pa.Array] = [] if beside is None else beside.columns
+            for at in sorted(vectors):
+                columns.insert(at, next(vectors[at]))
+            expect([*map(len, columns)] == [min(batch_rows, n_rows - start)] * len(schema))
+            yield pa.RecordBatch.from_arrays(columns, schema=schema)
+        expect(next(others, None) is None)
+
     def _loaded(self, footer: _Footer) -> _Footer:
         if footer.metadata is None:
             with self.opened() as stream:
                 reader = _reader(stream)
                 footer.owners = [path[0] for path in reader.column_paths]
+                footer.vectors = _vector_leaves(reader)
                 footer.metadata = reader.metadata
         return footer
 
@@ -98,6 +154,18 @@ class ParquetFile(StoredFile):
         if isinstance(self.entry.store, Disk):
             return _DISK_BUFFER
         return max(_DISK_BUFFER, min(2**23, _REMOTE_BUFFERS // max(1, n_leaves)))
+
+
+def _vector_leaves(reader: Any) -> set[int]:
+    paths = reader.column_paths
+    if all(len(path) == 1 for path in paths):  # Spares a wide table the conversion of its schema.
+        return set()
+    schema = reader.schema_arrow
+    return {
+        leaf
+        for leaf, path in enumerate(paths)
+        if (at := schema.get_field_index(path[0])) >= 0 and is_float_list(schema[at].type)
+    }
 
 
 def _is_scalar(kind: pa.DataType) -> bool:
