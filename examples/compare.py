@@ -15,18 +15,21 @@ def as_matrix(table: pa.Table, columns: Sequence[str]) -> np.ndarray:
     return np.column_stack([table[name].to_numpy() for name in columns]).astype(np.float64)
 
 
+def pivoted(
+    table: pa.Table, row: str, column: str, value: str, columns: Sequence[str]
+) -> np.ndarray:
+    """A long table as a dense matrix with these `columns`, and zero where it has no entry."""
+    rows = np.unique(table[row], return_inverse=True)[1]
+    places = {name: place for place, name in enumerate(columns)}
+    A = np.zeros((rows.max() + 1, len(columns)))
+    A[rows, [places[str(key)] for key in table[column].to_pylist()]] = table[value]
+    return A
+
+
 def introduce(name: str, sketch: ss.Sketch) -> None:
     dropped = f" ({sketch.n_dropped:,} more dropped for gaps)" if sketch.n_dropped else ""
-    print(f"\n== {name}: {sketch.n_rows:,} rows{dropped}, {len(sketch.columns)} columns")
-
-
-def qb(sketch: ss.Sketch, A: np.ndarray, rank: int) -> None:
-    result = finalize.qb(sketch, rank)
-    true_error = _relative_error(A, result.transform(A) @ result.B)
-    _heading(f"QB, rank {rank}", result.exact)
-    _row("relative error", result.relative_error, true_error)
-    _note(f"The best possible, by a full SVD, is {_best_error(scipy.linalg.svdvals(A), rank):.4f}.")
-    _note("One pass limits Q to the sketched range. PCA, which needs no Q, comes closer.")
+    print(f"\n== {name}: {sketch.n_rows:,} rows{dropped}, {len(sketch.columns):,} columns")
+    print(f"   The sketch takes {sketch.nbytes / 1000:,.1f} kB.")
 
 
 def pca(sketch: ss.Sketch, A: np.ndarray, rank: int) -> None:
@@ -41,6 +44,12 @@ def pca(sketch: ss.Sketch, A: np.ndarray, rank: int) -> None:
     _row("share of variance", result.explained_variance_ratio.sum(), 1 - best**2)
     _row("relative error", result.relative_error, true_error)
     _note(f"The best possible, by a full SVD, is {best:.4f}.")
+    if not result.exact:
+        off = np.abs(result.singular_values / spectrum[:rank] - 1).max()
+        stated = (result.singular_value_errors / result.singular_values).max()
+        _note(
+            f"Singular values are off by up to {off:.2%}. The sketch's own figure is {stated:.2%}."
+        )
 
 
 def cx(sketch: ss.Sketch, A: np.ndarray, count: int) -> None:

@@ -1,4 +1,7 @@
-"""Sketch real Parquet shards in two processes, merge, and compare with the exact answers.
+"""Both jobs on real data, each beside the answer from the whole matrix.
+
+Images of 784 pixels, as wide as an embedding, and a narrow table get exact answers. Their Parquet
+shards are sketched in two processes and merged. Ratings of 9,066 films get approximate answers.
 
 Run it with `make demo`, or `python -m examples.demo [FOLDER]`.
 """
@@ -45,14 +48,20 @@ def main(folder: Path) -> None:
     digits.save(folder / "mnist.sketch")
     delays.save(folder / "flights.sketch")
 
-    print('Below, "sketch" comes from the merged sketch alone, and "exact" from the whole data.')
+    print('Below, "sketch" comes from the sketch alone, and "exact" from the whole data.')
 
     # The whole tables serve only for the exact answers.
     pixels = compare.as_matrix(mnist, digits.columns)
-    compare.introduce("MNIST", digits)
-    compare.qb(digits, pixels, RANK)
+    compare.introduce("MNIST, exact at an embedding's width", digits)
     compare.pca(digits, pixels, RANK)
     compare.cx(digits, pixels, RANK)
+
+    ratings = datasets.movielens()
+    tastes = ss.ingest(ss.from_long(ratings, row="userId", column="movieId", value="rating"))
+    stars = compare.pivoted(ratings, "userId", "movieId", "rating", tastes.columns)
+    compare.introduce("MovieLens, approximate on very wide data", tastes)
+    compare.pca(tastes, stars, RANK)
+
     compare.introduce("Flights", delays)
     compare.regression(delays, flights, TARGET, FEATURES)
 

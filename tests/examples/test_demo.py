@@ -29,12 +29,16 @@ def pairs(text):
     return [(float(ours), float(exact)) for ours, exact in rows]
 
 
-def test_mnist_is_approximate_and_near_the_exact_answers(printed):
-    mnist = printed.partition("== Flights")[0]
-    assert re.findall(r"^(\w+),.*\(approximate\)", mnist, re.MULTILINE) == ["QB", "PCA", "CX"]
-    ours, exact = zip(*pairs(mnist), strict=True)
-    assert len(ours) == 8
-    assert ours == pytest.approx(exact, rel=0.02)
+@pytest.mark.parametrize(
+    ("name", "kinds", "count", "tolerance"),
+    [("MNIST", ["exact", "exact"], 7, 1e-5), ("MovieLens", ["approximate"], 6, 0.02)],
+)
+def test_both_jobs_are_near_the_answers_from_the_whole_data(printed, name, kinds, count, tolerance):
+    section = printed.partition(f"== {name}")[2].partition("\n== ")[0]
+    assert re.findall(r"^\w+,.*\((\w+)\)", section, re.MULTILINE) == kinds
+    ours, exact = zip(*pairs(section), strict=True)
+    assert len(ours) == count
+    assert ours == pytest.approx(exact, rel=tolerance)
 
 
 def test_the_flights_regression_equals_statsmodels(printed):
