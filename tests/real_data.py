@@ -31,6 +31,16 @@ def fashion_mnist() -> np.ndarray:
     return np.frombuffer(pixels, np.uint8).reshape(-1, 784)
 
 
+def token_embeddings() -> np.ndarray:
+    """DistilGPT2's token embeddings (Hugging Face): 50,257 × 768 float32, with a flat spectrum."""
+    hub, tensors = pytest.importorskip("huggingface_hub"), pytest.importorskip("safetensors")
+    path = hub.try_to_load_from_cache("distilbert/distilgpt2", "model.safetensors")
+    if not isinstance(path, str):
+        pytest.skip("needs distilbert/distilgpt2 in the Hugging Face cache")
+    with tensors.safe_open(path, "numpy") as file:
+        return file.get_tensor("transformer.wte.weight")
+
+
 def fashion_labels() -> np.ndarray:
     """The class of each image, from 0 to 9, as Zalando labelled them."""
     paths = [FASHION_MNIST / f"{part}-labels-idx1-ubyte.gz" for part in ("train", "t10k")]

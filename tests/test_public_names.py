@@ -27,7 +27,7 @@ HOLDER = (
 )
 SVD = (
     "columns components exact inverse_transform rank relative_error singular_value_errors "
-    "singular_values to_arrow to_dict transform"
+    "precision singular_values to_arrow to_dict transform"
 )
 ESTIMATOR = "fit merge partial_fit random_state"
 DECOMPOSITION = (
@@ -45,15 +45,16 @@ MEMBERS = {
     "Context": "columns random seed workers",
     "MergeContext": "columns mean_correction random seed workers",
     "LeastSquares": "iterations rank residual_norm to_dict x",
-    "CUR": "R U columns exact indices relative_error sample_indices to_dict transform",
-    "CX": "X columns exact indices mean relative_error to_arrow to_dict transform",
+    "CUR": "R U columns exact indices precision relative_error sample_indices to_dict transform",
+    "CX": "X columns exact indices mean precision relative_error to_arrow to_dict transform",
     "SVD": SVD,
     "PCA": f"{SVD} explained_variance explained_variance_ratio mean scale whiten",
     "QB": "B Q certify columns error exact mean rank relative_error rows spectral_bound to_dict "
-    "to_arrow transform",
-    "Leverage": "column_scores exact rank score score_error to_arrow to_dict",
-    "Product": "error exact matrix to_dict",
+    "precision to_arrow transform",
+    "Leverage": "column_scores exact precision rank score score_error to_arrow to_dict",
+    "Product": "error exact matrix precision to_dict",
     "Regression": "coef exact features intercept intercept_pvalue intercept_stderr n_rows predict "
+    "precision "
     "pvalues r2 rank residual_excess residual_norm ridge stderr summary target to_arrow to_dict",
     "Consumer": "counts error lag running snapshot start stop wait",
     "ColumnSelector": f"{ESTIMATOR} components_ indices_ relative_error_",

@@ -12,6 +12,18 @@ from streamsketch._base.display import table
 from streamsketch._base.types import Array
 
 _ITEMS_SHOWN, _ROWS_SHOWN = 4, 20
+# float32's own precision. It also holds for any result that was pickled without a `precision`.
+SINGLE_PRECISION = float(np.finfo(np.float32).eps)
+
+
+def is_coarse(precision: float) -> bool:
+    """Whether a precision is worth showing: numbers were rounded beyond their own type."""
+    return precision > SINGLE_PRECISION
+
+
+def exactly(precision: float) -> str:
+    """The label of an exact result."""
+    return f"exact to a precision of {precision:.0e}" if is_coarse(precision) else "exact"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,11 +38,11 @@ class Result:
         return {name: plain(value) for name, value in self._public().items()}
 
     def __repr__(self) -> str:
-        shown = (f"{name}={_brief(value)}" for name, value in self._public().items())
+        shown = (f"{name}={_brief(value)}" for name, value in self._shown().items())
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _repr_html_(self) -> str:
-        fields = ([name, _brief(value)] for name, value in self._public().items())
+        fields = ([name, _brief(value)] for name, value in self._shown().items())
         page = table(["field", "value"], fields, type(self).__name__)
         if isinstance(self, Tabular):
             whole = self.to_arrow()
@@ -39,6 +51,10 @@ class Result:
             caption = f"The first {_ROWS_SHOWN} of {len(whole):,}" * (len(whole) > _ROWS_SHOWN)
             page += table(flat, rows, caption)
         return page
+
+    def _shown(self) -> dict[str, Any]:
+        public = self._public().items()
+        return {name: value for name, value in public if name != "precision" or is_coarse(value)}
 
     def _public(self) -> dict[str, Any]:
         names = (field.name for field in fields(self))

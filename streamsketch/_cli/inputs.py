@@ -2,11 +2,16 @@
 
 import glob
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import streamsketch as ss
-from streamsketch._base.errors import listing
+from streamsketch._base.config import Options
+from streamsketch._base.errors import collected_warnings, listing
 from streamsketch._cli.options import Reading, flag
+
+if TYPE_CHECKING:
+    from streamsketch._sketch.methods import Question
 
 
 @dataclass(frozen=True)
@@ -55,9 +60,44 @@ class Sources:
         return sketch
 
 
-def sketch_of(inputs: list[str], reading: Reading) -> "ss.Sketch":
-    """The sketch to put a question to."""
-    sketch = Sources.of(inputs).sketch(reading)
+def with_levels_found(reading: Reading, data: list[str]) -> Reading:
+    """Find the levels of the categories now, as the width depends on them."""
+    from streamsketch._columns.levels import levels_of, with_levels
+
+    options = Options.checked_but_for_levels(**reading.sketch_options)
+    if not options.open_categories:
+        return reading
+    found = with_levels(options, lambda keys: levels_of(data, keys)).to_json()["categories"]
+    return replace(reading, given=reading.given | {"categories": found})
+
+
+def _suited(reading: Reading, data: list[str], question: "Question") -> Reading:
+    """Prefer the best kind of sketch for `question`, at the width that the first rows show."""
+    from streamsketch._columns.drift import looked_ahead
+    from streamsketch._columns.selection import infer_layout
+    from streamsketch._sketch.methods import options_for
+    from streamsketch._sources.find import find_files
+
+    reading = with_levels_found(reading, data)
+    options = Options.checked(**(given := reading.sketch_options))
+    with collected_warnings():  # Reading the data gives them again.
+        files = find_files(data)
+        for position, file in enumerate(files):
+            if len(head := file.outline()):
+                head = looked_ahead(head, files[position:], options)
+                width = infer_layout(head, options, file.label).width
+                return reading.preferring(**options_for(question, given, width))
+    return reading
+
+
+def sketch_of(
+    inputs: list[str], reading: Reading, question: "Question | None" = None
+) -> "ss.Sketch":
+    """The sketch to put a question to. Naming the `question` lets it choose the kind of sketch."""
+    sources = Sources.of(inputs)
+    if question and not sources.saved:
+        reading = _suited(reading, sources.data, question)
+    sketch = sources.sketch(reading)
     # Where every row was dropped, the finalizer's own message says why.
     if not sketch.n_rows and not sketch.n_dropped:
         names = listing(list(map(os.fspath, inputs)))

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 import streamsketch as ss
-from streamsketch._base.config import MISSING_RULES, OPERATORS, SAMPLE_RULES, Options
+from streamsketch._base.config import EXACT_WIDTH, MISSING_RULES, OPERATORS, SAMPLE_RULES, Options
 from streamsketch._base.config.encodings import EXAMPLES
 from streamsketch._base.config.registry import part_name
 from streamsketch._base.errors import SketchError
@@ -59,7 +59,11 @@ SKETCH_OPTIONS = {
     "categories": Flag(list[str], "A,B=X|Y", "Columns to make indicators of, with any levels."),
     "hashed": Flag(list[str], "A=N", "Hash the labels of column A into N columns."),
     "sparse": Flag(list[str], "A=N", "Column A holds sparse vectors of length N."),
-    "exact": Flag(bool, None, "Keep an exact factor (d² memory). Default: if narrow."),
+    "exact": Flag(
+        bool,
+        None,
+        f"No random sketch, no rounding. Default: exact to {EXACT_WIDTH:,} columns.",
+    ),
     "adaptive": Flag(bool, None, "Learn Ω: small, for low rank only. Default: if very wide."),
     "scale": Flag(bool, None, "If adaptive, learn Ω for columns of unit variance."),
     "range_size": Flag(int, "N", "Columns of AΩ; 0 keeps none. Default: from the rank."),
@@ -100,6 +104,10 @@ class Reading:
     @property
     def options(self) -> dict[str, Any]:
         return self.defaults | self.given
+
+    @property
+    def sketch_options(self) -> dict[str, Any]:
+        return {name: value for name, value in self.options.items() if name not in _RUN_OPTIONS}
 
     def preferring(self, **defaults: Any) -> "Reading":
         """Add options that apply to data only, and only where the user gave none."""

@@ -26,8 +26,13 @@ def shape(sketch: "Sketch | Window") -> str:
     return f"{counted(sketch.n_rows, 'row')} x {counted(len(sketch.columns), 'column')}"
 
 
-def print_heading(title: str, sketch: "Sketch", exact: bool) -> None:
-    kind = "exact" if exact else "approximate, from a random sketch"
+def print_heading(title: str, sketch: "Sketch", result: Any = None) -> None:
+    """Without a `result`, for figures that every sketch holds exactly."""
+    from streamsketch._base.result import exactly
+
+    kind = "exact"
+    if result is not None:
+        kind = exactly(result.precision) if result.exact else "approximate, from a random sketch"
     print_lines(f"{title} of {shape(sketch)} ({kind})")
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from streamsketch import finalize
 from streamsketch._base.display import Bar, table, text
 from streamsketch._base.errors import SketchError, collected_warnings, listing
+from streamsketch._base.result import exactly
+from streamsketch._cli.messages import with_flags
 from streamsketch._sketch.ingest.transaction import DROPPED
 from streamsketch._sketch.sketch import Sketch
 
@@ -40,7 +42,8 @@ def page(sketch: Sketch, title: str, *, rank: int | None, scale: bool, warnings:
     with collected_warnings() as later:
         parts = [_section(heading, section) for heading, section in sections.items()]
     left_out = _section("Dropped or ignored", lambda: _left_out(sketch, warnings + later))
-    kind = "exact" if sketch.info()["exact"] else "estimates from a random sketch"
+    info = sketch.info()
+    kind = exactly(info["precision"]) if info["exact"] else "estimates from a random sketch"
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -79,7 +82,9 @@ def _left_out(sketch: Sketch, warnings: list[str]) -> Iterator[str]:
 
 
 def _components(sketch: Sketch, rank: int | None, scale: bool) -> Iterator[str]:
-    pca = finalize.pca(sketch, rank, scale=scale)
+    with collected_warnings() as warnings:
+        pca = finalize.pca(sketch, rank, scale=scale)
+    yield from (f"<p><strong>{text(with_flags(message))}</strong></p>" for message in warnings)
     shares, values = pca.explained_variance_ratio, pca.singular_values
     units = "Each column is divided by its standard deviation"
     units = units if scale else "Columns keep their units, so large ones dominate (see --scale)"

@@ -14,8 +14,9 @@ from streamsketch.finalize import _columns
 def covariance(sketch: Sketch, *, correlation: bool = False) -> Array:
     """The d × d sample covariance of the columns, or their correlation.
 
-    The diagonal is always exact, and the matrix positive semi-definite. Where the other entries
-    are estimates, a warning gives their expected error. A constant column's correlations are NaN.
+    The diagonal never comes from a random sketch, and the matrix is positive semi-definite. Where
+    the other entries do, a warning gives their expected error. Rounding moves a correlation by up
+    to `sketch.info()["precision"]`. A constant column's correlations are NaN.
 
     Examples
     --------

@@ -1,6 +1,6 @@
 """The CUR decomposition: the data in terms of a few of its own columns and rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy import linalg
 
 from streamsketch._base.config import whole_number
 from streamsketch._base.errors import SketchError
-from streamsketch._base.result import Result
+from streamsketch._base.result import SINGLE_PRECISION, Result
 from streamsketch._base.types import Array
 from streamsketch._linalg.basis import squares
 from streamsketch._sketch.proxy import Proxy
@@ -39,6 +39,9 @@ class CUR(Result):
     relative_error : float
         ‖A − CUR‖_F / ‖A‖_F on all rows. An estimate unless `exact`.
     exact : bool
+        No random sketch was used, so the result is right to within `precision`.
+    precision : float
+        The relative error that rounding leaves in the inner product of two columns.
     """
 
     columns: tuple[str, ...]
@@ -48,6 +51,7 @@ class CUR(Result):
     sample_indices: Array
     relative_error: float
     exact: bool
+    precision: float = field(default=SINGLE_PRECISION, kw_only=True)
     _cx: CX
 
     def transform(self, data: Any) -> Array:
@@ -98,6 +102,7 @@ def cur(sketch: Sketch, n_columns: int, n_rows: int) -> CUR:
         sample_indices=np.array(chosen),
         relative_error=float(np.hypot(cx.relative_error, lost)),
         exact=proxy.exact,
+        precision=proxy.precision,
         _cx=cx,
     )
 

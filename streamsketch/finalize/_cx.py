@@ -1,6 +1,6 @@
 """The CX decomposition: the data in terms of a few of its own columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from streamsketch._base.config import one_of, whole_number
 from streamsketch._base.errors import SketchError
-from streamsketch._base.result import Tabular, vectors
+from streamsketch._base.result import SINGLE_PRECISION, Tabular, vectors
 from streamsketch._base.types import Array
 from streamsketch._columns.reader import RowReader
 from streamsketch._linalg.basis import squares
@@ -43,6 +43,9 @@ class CX(Tabular):
         An adaptive sketch records only the norm of each column's residual, so its estimate
         assumes that those residuals are uncorrelated.
     exact : bool
+        No random sketch was used, so the result is right to within `precision`.
+    precision : float
+        The relative error that rounding leaves in the inner product of two columns.
     """
 
     columns: tuple[str, ...]
@@ -51,6 +54,7 @@ class CX(Tabular):
     mean: Array | None
     relative_error: float
     exact: bool
+    precision: float = field(default=SINGLE_PRECISION, kw_only=True)
     _reader: RowReader
 
     def to_arrow(self) -> pa.Table:
@@ -153,6 +157,7 @@ def fit_columns(proxy: Proxy, indices: list[int], center: bool) -> tuple[CX, Arr
         mean=np.array(proxy.moments.mean) if center else None,
         relative_error=float(np.sqrt(errors.sum() / total)) if total else 0.0,
         exact=proxy.exact,
+        precision=proxy.precision,
         _reader=proxy.reader(indices),
     )
     return result, C

@@ -1,6 +1,6 @@
 """Leverage: how much of the data's column space each row carries alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import linalg
 
 from streamsketch._base.config import whole_number
 from streamsketch._base.errors import SketchError
-from streamsketch._base.result import Tabular
+from streamsketch._base.result import SINGLE_PRECISION, Tabular
 from streamsketch._base.types import Array
 from streamsketch._columns.reader import RowReader
 from streamsketch._linalg.basis import squares
@@ -40,12 +40,16 @@ class Leverage(Tabular):
         It includes the projection's error. On an adaptive sketch it is a rough figure, usually too
         high; on any other without an embedding it is NaN.
     exact : bool
+        No random sketch or projection was used, so the result is right to within `precision`.
+    precision : float
+        The relative error that rounding leaves in the inner product of two columns.
     """
 
     column_scores: Array
     rank: int
     score_error: float
     exact: bool
+    precision: float = field(default=SINGLE_PRECISION, kw_only=True)
     _columns: tuple[str, ...]
     _whitener: Array
     _reader: RowReader
@@ -102,6 +106,7 @@ def leverage(
         rank=dimensions,
         score_error=error,
         exact=proxy.exact and not projects,
+        precision=proxy.precision,
         _columns=proxy.columns,
         _whitener=whitener,
         _reader=proxy.reader(),

@@ -1,13 +1,13 @@
 """Approximate matrix products."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
 from streamsketch._base.config import check_bytes, one_of
 from streamsketch._base.errors import SketchError, listing, warn
-from streamsketch._base.result import Result
+from streamsketch._base.result import SINGLE_PRECISION, Result
 from streamsketch._base.types import Array
 from streamsketch._linalg.basis import squares
 from streamsketch._sketch.proxy import Proxy
@@ -24,12 +24,15 @@ _SUSPECT = 10
 class Product(Result):
     """An unbiased estimate `matrix` of a product, and `error`, its expected Frobenius error.
 
-    `error` is a root mean square over seeds, and 0 if `exact`.
+    `error` is a root mean square over seeds, and 0 if `exact`, which means that no random sketch or
+    sample was used. It leaves out rounding, which moves each entry by up to `precision` times the
+    norms of its two columns.
     """
 
     matrix: Array
     error: float
     exact: bool
+    precision: float = field(default=SINGLE_PRECISION, kw_only=True)
 
 
 def product(
@@ -71,12 +74,13 @@ def _sketched(proxy: Proxy, left: list[int], right: list[int]) -> Product:
     _columns.require_embedding(proxy, "A product")
     (K, F), (L, G) = (_columns.rows(proxy, side, center=False) for side in (left, right))
     if proxy.exact:
-        return Product(K.T @ L, 0.0, True)
+        return Product(K.T @ L, 0.0, True, precision=proxy.precision)
     estimate, size = F.T @ G, proxy.embedding_size
     # The squared error is (‖E₁‖²‖E₂‖² + ‖E₁ᵀE₂‖²)/m, and the estimate's square includes it.
     scale = float(np.linalg.norm(F) * np.linalg.norm(G))
     aligned = max(np.linalg.norm(estimate / (scale or 1.0)) ** 2 - 1 / size, 0)
-    return Product(K.T @ L + estimate, scale * float(np.sqrt((1 + aligned) / size)), False)
+    error = scale * float(np.sqrt((1 + aligned) / size))
+    return Product(K.T @ L + estimate, error, False, precision=proxy.precision)
 
 
 def _sampled(proxy: Proxy, left: list[int], right: list[int]) -> Product:
@@ -87,7 +91,8 @@ def _sampled(proxy: Proxy, left: list[int], right: list[int]) -> Product:
     exact = bool(np.all(kept.probabilities == 1)) and len(kept.values) == proxy.n_rows
     if not exact:
         _warn_of_missed_rows(proxy, kept, sorted({*left, *right}))
-    return Product(first.T @ second, float(np.hypot.reduce(spreads, initial=0)), exact)
+    error = float(np.hypot.reduce(spreads, initial=0))
+    return Product(first.T @ second, error, exact, precision=float(np.finfo(first.dtype).eps))
 
 
 def _warn_of_missed_rows(proxy: Proxy, kept: KeptRows, used: list[int]) -> None:

@@ -1,6 +1,6 @@
 """The QB factorisation: A ≈ Q·B with orthonormal Q and B = QᵀA."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import scipy.linalg
 
 from streamsketch._base.config import is_number, whole_number
 from streamsketch._base.errors import DataError, SketchError
-from streamsketch._base.result import Tabular, vectors
+from streamsketch._base.result import SINGLE_PRECISION, Tabular, vectors
 from streamsketch._base.types import Array
 from streamsketch._columns.reader import RowReader
 from streamsketch._linalg.basis import squares
@@ -40,12 +40,16 @@ class QB(Tabular):
     spectral_bound
         An upper bound on ‖A − QB‖₂. With an embedding it fails at most once in a hundred seeds.
     exact
-        Whether this is the best factorisation of its rank.
+        No random sketch was used, so this is the best factorisation of its rank, to within
+        `precision`.
+    precision
+        The relative error that rounding leaves in the inner product of two columns.
     """
 
     columns: tuple[str, ...]
     rank: int
     exact: bool
+    precision: float = field(default=SINGLE_PRECISION, kw_only=True)
     error: float
     relative_error: float
     spectral_bound: float
@@ -134,6 +138,7 @@ def qb(
         columns=proxy.columns,
         rank=count,
         exact=proxy.exact,
+        precision=proxy.precision,
         error=error,
         relative_error=error / float(np.sqrt(total)) if total else 0.0,
         spectral_bound=spectral_bound(split, Vt),

@@ -1,7 +1,7 @@
 """Linear regression of some columns on others."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, Literal
 
@@ -10,14 +10,14 @@ import pyarrow as pa
 
 from streamsketch._base.config import non_negative, one_of
 from streamsketch._base.errors import SketchError, listing, warn
-from streamsketch._base.result import Tabular
+from streamsketch._base.result import SINGLE_PRECISION, Tabular
 from streamsketch._base.types import Array
 from streamsketch._columns.categories import Categories
 from streamsketch._columns.reader import RowReader
 from streamsketch._columns.vectors import Vector
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
-from streamsketch.finalize._columns import Keys
+from streamsketch.finalize._columns import Keys, noise
 from streamsketch.finalize._fitting.sampled_fit import solve_on_sample
 from streamsketch.finalize._fitting.solution import Solution, solve_on_sketch
 from streamsketch.finalize._fitting.summary import summarize
@@ -50,6 +50,9 @@ class Regression(Tabular):
         The rank of the features, not counting the intercept. It is below p if they are collinear.
     ridge : float
     exact : bool
+        No random sketch or sample was used, so the result is right to within `precision`.
+    precision : float
+        The relative error that rounding leaves in the inner product of two columns.
     """
 
     target: str | tuple[str, ...]
@@ -67,6 +70,7 @@ class Regression(Tabular):
     rank: int
     ridge: float
     exact: bool
+    precision: float = field(default=SINGLE_PRECISION, kw_only=True)
     _method: str
     _has_intercept: bool
     _sigma: Array
@@ -118,8 +122,9 @@ def regression(
 ) -> Regression:
     """Fit `target` ≈ `features` @ coef + intercept by least squares.
 
-    An exact sketch gives what QR on all the rows gives. Otherwise the squared residual is at
-    worst about m/(m − p) times the exact fit's, for p features and an `embedding_size` m ≥ 1.5p.
+    An exact sketch gives the least-squares fit, to within its `precision`. Otherwise the squared
+    residual is at worst about m/(m − p) times the exact fit's, for p features and an
+    `embedding_size` m ≥ 1.5p, and a warning says if the sketch's noise exceeds the sampling error.
     Collinear features get a warning and the solution of least norm.
 
     Parameters
@@ -157,6 +162,7 @@ def regression(
     errors = fit.errors
     _warn_of_dropped_rows(proxy, targets + offered)
     _warn_of_rank(fit, [proxy.columns[index] for index in used], proxy.n_rows)
+    _warn_of_noise(fit, noise(proxy, targets, center=intercept), method)
 
     mean = proxy.moments.mean if intercept else np.zeros(proxy.width)
     estimates = np.vstack([fit.coef, mean[targets] - mean[used] @ fit.coef])
@@ -194,6 +200,7 @@ def regression(
         rank=fit.rank,
         ridge=ridge,
         exact=fit.exact,
+        precision=proxy.precision,
         _method=method,
         _has_intercept=intercept,
         _sigma=errors.sigma,
@@ -249,6 +256,22 @@ def _warn_of_dropped_rows(proxy: Proxy, used: list[int]) -> None:
             f"values in {listing(names)}, which this regression does not use. To keep those rows, "
             "sketch only the target and the features, with columns=[...]."
         )
+
+
+def _warn_of_noise(fit: Solution, rounding: Array, method: str) -> None:
+    """`rounding` is, for each target, the norm below which a residual means a perfect fit."""
+    ratios = fit.errors.noise_ratios[:, fit.achieved > rounding**2]
+    if not (noisy := ratios > 1).any():
+        return
+    remedy = {
+        "sketch": "sketch again with exact=True",
+        "sample": 'use method="sketch" on a sketch made with exact=True',
+    }
+    warn(
+        f"The {method}'s noise exceeds the sampling error in {noisy.sum():,} of {fit.coef.size:,} "
+        f"coefficients, by a factor of up to {ratios[noisy].max():,.1f}. The standard errors "
+        f"include it. For the least-squares fit, {remedy[method]}."
+    )
 
 
 def _warn_of_rank(fit: Solution, names: list[str], n_rows: int) -> None:

@@ -1,18 +1,19 @@
 """Truncated SVD and PCA."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from streamsketch._base.errors import DataError, SketchError
-from streamsketch._base.result import Tabular, vectors
+from streamsketch._base.result import SINGLE_PRECISION, Tabular, vectors
 from streamsketch._base.types import Array
 from streamsketch._columns.reader import RowReader
 from streamsketch._linalg.directions import Directions
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
+from streamsketch.finalize._dominance import warn_of_dominant_columns
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,16 +27,22 @@ class SVD(Tabular):
     components
         Vᵀ: k × d, with orthonormal rows, each with its largest entry positive.
     singular_values, singular_value_errors
-        ‖Av‖ for each component, and roughly how far off that estimate may be (0 if `exact`).
+        ‖Av‖ for each component, and roughly how far off that estimate may be. If `exact`,
+        the errors are 0, or what rounding to 16 bits adds.
         Without an embedding, as under `adaptive`, the values are lower bounds, and the errors and
         `relative_error` are upper bounds.
     relative_error
         ‖A − AVVᵀ‖_F / ‖A‖_F.
+    exact
+        No random sketch was used, so the result is right to within `precision`.
+    precision
+        The relative error that rounding leaves in the inner product of two columns.
     """
 
     columns: tuple[str, ...]
     rank: int
     exact: bool
+    precision: float = field(default=SINGLE_PRECISION, kw_only=True)
     relative_error: float
     singular_values: Array
     singular_value_errors: Array
@@ -109,6 +116,7 @@ def _svd_fields(proxy: Proxy, found: Directions) -> dict[str, Any]:
         "columns": proxy.columns,
         "rank": len(found.components),
         "exact": proxy.exact,
+        "precision": proxy.precision,
         "relative_error": found.relative_error,
         "singular_values": found.singular_values,
         "singular_value_errors": found.singular_value_errors,
@@ -137,7 +145,8 @@ def pca(
     """The `rank` principal components of A.
 
     `scale` divides each column by its standard deviation first. `whiten` makes `transform` give
-    scores of unit variance.
+    scores of unit variance. Without `scale`, a warning names any column that takes over the PCA
+    from many others, as a row counter would.
 
     Examples
     --------
@@ -158,6 +167,9 @@ def pca(
     scales = np.sqrt(moments.squares / moments.divisor) if scale else np.ones(proxy.width)
     scales[scales == 0] = 1.0
     found = proxy.directions(rank, center=True, scales=scales if scale else None)
+    if not scale:
+        remedy = "Leave such columns out with exclude=[...], or pass scale=True."
+        warn_of_dominant_columns(moments.squares, proxy.columns, remedy)
     energies = found.singular_values**2
     return PCA(
         **_svd_fields(proxy, found),

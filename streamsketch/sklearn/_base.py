@@ -11,9 +11,10 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from streamsketch._base.config import EXACT_WIDTH
+from streamsketch._base.config import Options
 from streamsketch._base.errors import DataError, MergeError
 from streamsketch._base.types import Array
+from streamsketch._sketch.methods import choose_sizes
 from streamsketch._sketch.sketch import Sketch
 from streamsketch._sources.batches import Matrix, batches
 
@@ -36,6 +37,9 @@ class SketchEstimator(BaseEstimator):
     def _options(self, width: int) -> dict[str, Any]:
         """Those of the sketch of `width` features."""
         raise NotImplementedError
+
+    def _sketch_width(self, n_features: int) -> int:
+        return n_features
 
     def _finalize(self) -> dict[str, Any]:
         """The value of each `Fitted` attribute."""
@@ -90,7 +94,8 @@ class SketchEstimator(BaseEstimator):
         if state is not None:
             is_seed = isinstance(state, Integral)
             options["seed"] = state if is_seed else int(check_random_state(state).randint(2**31))
-            if X.shape[1] > EXACT_WIDTH and not (options.get("adaptive") or options.get("exact")):
+            width = self._sketch_width(X.shape[1])
+            if choose_sizes(Options.checked(**options), width).embedding_size:
                 # Random signs follow the source's name, which must repeat yet differ by worker.
                 options["source"] = _fingerprint(X)
         return Sketch(**options)

@@ -7,17 +7,20 @@ from scipy import linalg, sparse
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_array
 
-from streamsketch._base.config import EXACT_WIDTH, whole_number
+from streamsketch._base.config import whole_number
 from streamsketch._base.errors import SketchError
 from streamsketch._base.types import Array
 from streamsketch._linalg.directions import signs_for
+from streamsketch._linalg.triangular import NARROW_WIDTH
+from streamsketch._sketch.methods import options_for
 from streamsketch._sketch.proxy import Proxy
+from streamsketch.finalize._dominance import warn_of_dominant_columns
 from streamsketch.sklearn._base import Fitted, SketchEstimator
 
 
 class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SketchEstimator):
     n_components: int | None
-    adaptive: bool
+    adaptive: bool | None
 
     components_ = Fitted()
     singular_values_ = Fitted()
@@ -41,8 +44,11 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SketchEs
             raise SketchError(
                 f"n_components={self.n_components} invalid for n_features={width}. Ask for fewer."
             )
+        options: dict[str, Any] = {"rank": self.n_components}
+        if self.adaptive is None:
+            return options | {"adaptive": False} | options_for("low_rank", options, width)
         # Narrow data is held exactly at about the same cost.
-        return {"rank": self.n_components, "adaptive": bool(self.adaptive) and width > EXACT_WIDTH}
+        return options | {"adaptive": bool(self.adaptive) and width > NARROW_WIDTH}
 
     def _directions(self, proxy: Proxy, *, center: bool) -> dict[str, Any]:
         # Weights count as repeats, as elsewhere in scikit-learn.
@@ -86,7 +92,8 @@ class SketchPCA(_Decomposition):
         Accepted as in `IncrementalPCA`, and without effect: `X` is never changed, and the answer
         does not depend on batches.
     adaptive
-        See `streamsketch.Sketch`. Data of up to 256 features is held exactly in either case.
+        By default the sketch is exact wherever `streamsketch.Sketch` is, and adaptive on wider
+        data. True makes it adaptive from 257 features on, and False never.
     random_state
         Estimators that will merge need the same integer, or None.
 
@@ -98,7 +105,7 @@ noise_variance_, n_components_, n_samples_seen_, batch_size_, n_features_in_, fe
     relative_error_
         The share of the centred data's Frobenius norm that the components miss.
     sketch_
-        The `Sketch`, for other questions.
+        The `Sketch`, for other questions. Its `info()` has `exact` and `precision`.
 
     Examples
     --------
@@ -121,7 +128,7 @@ noise_variance_, n_components_, n_samples_seen_, batch_size_, n_features_in_, fe
         whiten: bool = False,
         copy: bool = True,
         batch_size: int | None = None,
-        adaptive: bool = True,
+        adaptive: bool | None = None,
         random_state: Any = None,
     ) -> None:
         self.n_components, self.whiten = n_components, whiten
@@ -141,6 +148,9 @@ noise_variance_, n_components_, n_samples_seen_, batch_size_, n_features_in_, fe
     def _finalize(self) -> dict[str, Any]:
         proxy = Proxy.of(self.sketch_)
         found, moments = self._directions(proxy, center=True), proxy.moments
+        names = list(getattr(self, "feature_names_in_", proxy.columns))
+        remedy = "Either exclude such columns from X, or scale it first with StandardScaler."
+        warn_of_dominant_columns(moments.squares, names, remedy)
         energies, total = found["singular_values_"] ** 2, moments.squares.sum()
         divisor, left = moments.divisor or 1.0, min(proxy.n_rows, proxy.width) - len(energies)
         return found | {
@@ -199,7 +209,7 @@ class SketchSVD(_Decomposition):
     __module__ = "streamsketch.sklearn"
 
     def __init__(
-        self, n_components: int = 2, *, adaptive: bool = True, random_state: Any = None
+        self, n_components: int = 2, *, adaptive: bool | None = None, random_state: Any = None
     ) -> None:
         self.n_components, self.adaptive, self.random_state = n_components, adaptive, random_state
 

@@ -10,10 +10,8 @@ from sklearn.utils.validation import validate_data
 from streamsketch import finalize
 from streamsketch._base.errors import DataError
 from streamsketch._base.types import Array
+from streamsketch._sketch.methods import options_for
 from streamsketch.sklearn._base import ACCEPTED, Fitted, SketchEstimator
-
-# Up to here the exact factor is no larger than a sketch that could take its place.
-_EXACT_FEATURES = 2048
 
 
 class SketchRegressor(MultiOutputMixin, RegressorMixin, SketchEstimator):
@@ -26,8 +24,8 @@ class SketchRegressor(MultiOutputMixin, RegressorMixin, SketchEstimator):
     fit_intercept
         Whether to fit a constant, which is not penalised.
     exact
-        Hold the exact factor, in memory for the square of the features. By default, yes up to
-        2,048 features.
+        Hold the exact factor, in memory for the square of the features. By default, yes if that
+        fits in a quarter of memory and no `embedding_size` is given.
     embedding_size
         Where not exact: more rows give a better fit. It must be at least 1.5 times the features.
     random_state
@@ -38,7 +36,7 @@ class SketchRegressor(MultiOutputMixin, RegressorMixin, SketchEstimator):
     coef_, intercept_, rank_
         As in `LinearRegression`.
     result_
-        The `finalize.Regression`, with `stderr`, `pvalues`, `exact` and `summary()`.
+        The `finalize.Regression`, with `stderr`, `pvalues`, `exact`, `precision` and `summary()`.
     sketch_
         The `Sketch` of the features and then the targets.
 
@@ -86,10 +84,11 @@ class SketchRegressor(MultiOutputMixin, RegressorMixin, SketchEstimator):
         return X, y.reshape(len(y), -1).astype(np.float64)
 
     def _options(self, width: int) -> dict[str, Any]:
-        exact = self.exact
-        if exact is None and self.embedding_size is None and width <= _EXACT_FEATURES:
-            exact = True
-        return {"exact": exact, "adaptive": False, "embedding_size": self.embedding_size}
+        options = {"exact": self.exact, "adaptive": False, "embedding_size": self.embedding_size}
+        return options | options_for("regression", options, self._sketch_width(width))
+
+    def _sketch_width(self, n_features: int) -> int:
+        return n_features + int(np.prod(self._n_targets))
 
     def _finalize(self) -> dict[str, Any]:
         width = self.n_features_in_

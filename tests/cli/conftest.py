@@ -57,7 +57,7 @@ def A(tmp_path):
 
 @pytest.fixture
 def wide(tmp_path):
-    """wide.parquet: too many rows and columns for a default sketch to be exact."""
+    """wide.parquet: enough rows and columns for a random sketch, if one is asked for."""
     A = np.random.default_rng(1).normal(size=(5000, 260)) / np.arange(1, 261)
     pq.write_table(pa.table({f"x{j}": x for j, x in enumerate(A.T)}), tmp_path / "wide.parquet")
     return A

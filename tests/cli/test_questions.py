@@ -55,7 +55,7 @@ def test_cx_names_the_column_that_explains_most(run, A):
 
 
 def test_an_approximate_answer_says_so_and_how_far_off(run, wide):
-    out = run("pca wide.parquet --rank 3").out
+    out = run("pca wide.parquet --rank 3 --no-exact").out
     assert all(mark in out for mark in ("approximate", "+/-", "(estimated)"))
 
 

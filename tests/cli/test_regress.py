@@ -47,9 +47,9 @@ def test_wide_data_is_fitted_exactly(run, wide):
 def test_a_sketch_takes_over_where_the_exact_factor_does_not_fit(run, monkeypatch):
     # Only past 4,096 columns or so is the default sketch the smaller, so shrink both.
     monkeypatch.setattr(_config.memory, "state_limit", lambda: 8 * 1000 * 1000)
-    monkeypatch.setattr(randomized, "_EMBEDDING_NUMBERS", 400 * 1001)
-    values = np.random.default_rng(0).normal(size=(600, 1001))
-    vectors = pa.FixedSizeListArray.from_arrays(values[:, 1:].ravel(), 1000)
+    monkeypatch.setattr(randomized, "_EMBEDDING_NUMBERS", 400 * 1101)
+    values = np.random.default_rng(0).normal(size=(600, 1101))
+    vectors = pa.FixedSizeListArray.from_arrays(values[:, 1:].ravel(), 1100)
     pq.write_table(pa.table({"y": values[:, 0], "v": vectors}), "v.parquet")
     assert "approximate" in run("regress v.parquet --target y --features v[0],v[1]").out
 

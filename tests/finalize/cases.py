@@ -4,10 +4,13 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+import pytest
 
 import streamsketch as ss
 
 RANK = 5
+# For tests that fit on a sketch or sample with far fewer rows than the data, on purpose.
+noisy = pytest.mark.filterwarnings("ignore:The .* noise exceeds the sampling error")
 SHAPES = {"narrow": (3000, 30), "short": (400, 300), "sketched": (6000, 300)}
 EXACT_REGIMES = ("narrow", "short")
 SPECTRA = {

@@ -1,4 +1,4 @@
-"""Accuracy on public data, with default options."""
+"""Accuracy on public data, at the default sizes."""
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import streamsketch as ss
 from streamsketch import finalize
 from tests import real_data
-from tests.finalize.cases import merged, relative_error
+from tests.finalize.cases import merged, noisy, relative_error
 
 SEEDS = range(5)
 PIXEL = 406
@@ -27,7 +27,7 @@ def write_parquet(path, A):
 def sketches(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fashion")
     path = write_parquet(folder / "images.parquet", real_data.fashion_mnist())
-    return [ss.ingest(path, seed=seed) for seed in SEEDS]
+    return [ss.ingest(path, seed=seed, exact=False) for seed in SEEDS]
 
 
 @pytest.fixture(scope="module")
@@ -66,6 +66,7 @@ def test_fashion_mnist_cx_is_no_worse_than_pivoted_qr(sketches, factor):
     assert_allclose([each.relative_error for each in found], errors, rtol=0.01)
 
 
+@noisy
 def test_fashion_mnist_pixel_regression_is_near_the_least_and_says_approximate(sketches, factor):
     y, X = factor[:, 1 + PIXEL], np.delete(factor, 1 + PIXEL, axis=1)
     least = np.sqrt(np.linalg.lstsq(X, y)[1][0])

@@ -9,13 +9,22 @@ import streamsketch as ss
 from tests.released import surface
 
 RELEASED = json.loads(Path(__file__).with_name("surface.json").read_text())
+# None now leaves the kind of sketch to the estimator. True and False mean what they did.
+NEW_DEFAULTS = {
+    "streamsketch.sklearn": [
+        f"{name} parameters adaptive default was True and is None"
+        for name in ("SketchPCA", "SketchSVD")
+    ]
+}
 
 
 @pytest.mark.parametrize("module", surface.MODULES)
 def test_a_module_keeps_its_released_names_and_signatures(module):
     if extra := surface.MODULES[module]:
         pytest.importorskip(extra)
-    assert surface.losses(RELEASED[module], surface.of_module(module)) == []
+    assert surface.losses(RELEASED[module], surface.of_module(module)) == NEW_DEFAULTS.get(
+        module, []
+    )
 
 
 def test_the_command_line_keeps_its_released_commands_and_flags():

@@ -14,22 +14,24 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import streamsketch as ss
 from streamsketch.sklearn import ColumnSelector, SketchPCA, SketchRegressor, SketchSVD
+from tests.finalize.cases import noisy
 from tests.regimes import signal
 
 RNG = np.random.default_rng(0)
 X, WIDE = signal(RNG, (400, 12)), signal(RNG, (5000, 300))
+VERY_WIDE = signal(RNG, (5000, 1030))
 Y = X @ RNG.standard_normal((12, 2)) + RNG.standard_normal((400, 2))
 ESTIMATORS = [SketchPCA(), SketchPCA(2), SketchSVD(), SketchRegressor(), ColumnSelector()]
 RANDOM = [
-    (SketchPCA(4), "components_"),
-    (SketchPCA(4, adaptive=False), "components_"),
-    (SketchSVD(4), "components_"),
-    (SketchRegressor(exact=False), "coef_"),
-    (ColumnSelector(4), "relative_error_"),
+    (SketchPCA(4), "components_", VERY_WIDE),
+    (SketchPCA(4, adaptive=False), "components_", VERY_WIDE),
+    (SketchSVD(4, adaptive=True), "components_", WIDE),
+    (SketchRegressor(exact=False), "coef_", WIDE),
+    (ColumnSelector(4), "relative_error_", VERY_WIDE),
 ]
 
 
-@pytest.mark.filterwarnings("ignore::streamsketch.SketchWarning")
+@pytest.mark.filterwarnings("ignore:Too few rows", "ignore:.*Collinear or constant")
 @parametrize_with_checks(ESTIMATORS)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
@@ -83,20 +85,49 @@ def test_partial_fit_finalizes_only_when_asked(monkeypatch):
     assert model.partial_fit(X + 2).mean_ == pytest.approx(X.mean(axis=0) + 1)
 
 
-def test_wide_data_is_adaptive_by_default():
-    assert all(
-        kind(4).fit(WIDE).sketch_.info()["options"]["adaptive"] for kind in (SketchPCA, SketchSVD)
-    )
+@pytest.mark.parametrize("estimator", [SketchPCA, SketchSVD])
+@pytest.mark.parametrize(
+    ("arguments", "A", "kind"),
+    [
+        ({}, WIDE, "exact"),
+        ({}, VERY_WIDE, "adaptive"),
+        ({"n_components": 100}, VERY_WIDE, "exact"),
+        ({"adaptive": True}, X, "exact"),
+        ({"adaptive": True}, WIDE, "adaptive"),
+        ({"adaptive": False}, VERY_WIDE, "randomized"),
+    ],
+)
+def test_a_decomposition_is_exact_or_else_adaptive_unless_told(estimator, arguments, A, kind):
+    info = estimator(**{"n_components": 4} | arguments).partial_fit(A).sketch_.info()
+    assert (info["exact"], info["options"]["adaptive"]) == (kind == "exact", kind == "adaptive")
 
 
-@pytest.mark.parametrize(("estimator", "name"), RANDOM)
-def test_a_random_state_repeats_and_workers_with_one_merge(estimator, name):
-    y = WIDE[:, 0] + WIDE[:, 1]
+def test_a_regressor_is_exact_wherever_that_fits():
+    A = np.random.default_rng(0).standard_normal((30, 3000))
+    model = SketchRegressor(1.0).fit(A, A[:, 0])
+    assert model.sketch_.info()["options"]["exact"]
+    assert_allclose(model.coef_, Ridge(1.0).fit(A, A[:, 0]).coef_, atol=1e-12)
+    assert model.sketch_.nbytes < 2 * A.nbytes  # So few rows are kept in place of their factor.
+
+
+def test_a_regressor_warns_of_a_noisy_sketch():
+    with pytest.warns(ss.SketchWarning, match="exceeds the sampling error.*exact=True"):
+        SketchRegressor(embedding_size=600).fit(WIDE[:, 1:], WIDE[:, 0])
+
+
+def test_a_pca_names_the_feature_that_takes_it_over():
+    frame = pd.DataFrame(X).add_prefix("f").assign(id=100 * np.arange(len(X)))
+    with pytest.warns(ss.SketchWarning, match="'id'.*exclude.*scale"):
+        SketchPCA(2).fit(frame)
+
+
+@noisy
+@pytest.mark.parametrize(("estimator", "name", "A"), RANDOM)
+def test_a_random_state_repeats_and_workers_with_one_merge(estimator, name, A):
+    y = A[:, 0] + A[:, 1]
 
     def fitted(rows, state=7):
-        return (
-            clone(estimator).set_params(random_state=state).fit(WIDE[rows], (y + np.sin(y))[rows])
-        )
+        return clone(estimator).set_params(random_state=state).fit(A[rows], (y + np.sin(y))[rows])
 
     whole, again, other = (getattr(fitted(slice(None), state), name) for state in (7, 7, 8))
     assert np.array_equal(whole, again) and not np.array_equal(whole, other)

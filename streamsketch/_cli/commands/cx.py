@@ -34,7 +34,7 @@ def cx(
     if as_json:
         print_json(result.to_dict())
         return
-    print_heading("CX", sketch, result.exact)
+    print_heading("CX", sketch, result)
     chosen = zip(result.columns, result.indices, strict=True)
     rows = [(str(place), name, str(index)) for place, (name, index) in enumerate(chosen, 1)]
     print_table(["#", "column", "index"], rows, align="><>")

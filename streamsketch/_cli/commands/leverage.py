@@ -50,7 +50,7 @@ def leverage(
     if as_json:
         print_json(result.to_dict() | found.to_dict())
         return
-    print_heading(f"Rank-{result.rank} leverage against a sketch", sketch, result.exact)
+    print_heading(f"Rank-{result.rank} leverage against a sketch", sketch, result)
     _print_rows(found, result, sketch.n_rows)
 
 

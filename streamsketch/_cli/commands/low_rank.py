@@ -38,12 +38,12 @@ def qb(
     reading: Reading,
 ) -> None:
     """Approximate the data by a low-rank product QB, where Q has orthonormal columns."""
-    sketch = sketch_of(inputs, reading.preferring(rank=rank))
+    sketch = sketch_of(inputs, reading.preferring(rank=rank), "low_rank")
     result = ss.finalize.qb(sketch, rank, tol=tol, center=center)
     if as_json:
         print_json(result.to_dict())
         return
-    print_heading(f"Rank-{result.rank} QB", sketch, result.exact)
+    print_heading(f"Rank-{result.rank} QB", sketch, result)
     norms = (result.B**2).sum(axis=1) ** 0.5
     _print_components("row of B", {"norm": [*map(number, norms)]}, result.B, result.columns)
     print_error(result.relative_error, estimated=False)
@@ -53,12 +53,12 @@ def qb(
 @reads_data
 def svd(inputs: Inputs, rank: Rank = None, as_json: AsJson = False, *, reading: Reading) -> None:
     """Largest singular values and right singular vectors."""
-    sketch = sketch_of(inputs, reading.preferring(rank=rank))
+    sketch = sketch_of(inputs, reading.preferring(rank=rank), "low_rank")
     result = ss.finalize.svd(sketch, rank)
     if as_json:
         print_json(result.to_dict())
         return
-    print_heading(f"Rank-{len(result.components)} SVD", sketch, result.exact)
+    print_heading(f"Rank-{len(result.components)} SVD", sketch, result)
     _print_components("#", _singular_values(result), result.components, result.columns)
     print_error(result.relative_error, estimated=not result.exact)
 
@@ -73,12 +73,14 @@ def pca(
     reading: Reading,
 ) -> None:
     """Principal components, and the variance that they explain."""
-    sketch = sketch_of(inputs, reading.preferring(rank=rank, scale=scale))
+    sketch = sketch_of(
+        inputs, reading.preferring(rank=rank, scale=scale), None if scale else "low_rank"
+    )
     result = ss.finalize.pca(sketch, rank, scale=scale)
     if as_json:
         print_json(result.to_dict())
         return
-    print_heading(f"Rank-{len(result.components)} PCA", sketch, result.exact)
+    print_heading(f"Rank-{len(result.components)} PCA", sketch, result)
     shares = result.explained_variance_ratio
     measures = _singular_values(result) | {
         "variance": [*map(number, result.explained_variance)],
@@ -91,7 +93,7 @@ def pca(
 
 def _singular_values(result: "SVD") -> dict[str, list[str]]:
     measures = {"singular value": [*map(number, result.singular_values)]}
-    if not result.exact:
+    if not result.exact or result.singular_value_errors.any():
         measures["+/-"] = [number(float(f"{error:.2g}")) for error in result.singular_value_errors]
     return measures
 

@@ -6,13 +6,10 @@ from typing import Annotated, Literal
 import typer
 
 import streamsketch as ss
-from streamsketch._base.config import Options
 from streamsketch._base.errors import suggestion
 from streamsketch._cli.inputs import Sources, sketch_of
 from streamsketch._cli.options import AsJson, Inputs, Reading, reads_data, split_names
 from streamsketch._cli.output import print_json, print_lines
-
-_ASKS_FOR_RANDOM_SKETCH = {"range_size", "embedding_size", "operator"}
 
 
 @reads_data
@@ -43,7 +40,7 @@ def regress(
     if not sources.saved:
         reading = _tailored(reading, sources.data, targets, predictors)
     result = ss.finalize.regression(
-        sketch_of(inputs, reading),
+        sketch_of(inputs, reading, "regression"),
         targets[0] if len(targets) == 1 else targets,
         predictors,
         intercept=intercept,
@@ -59,29 +56,17 @@ def regress(
 def _tailored(
     reading: Reading, data: list[str], targets: list[str], features: list[str] | None
 ) -> Reading:
-    """Read only the model's columns, so other missing values drop no rows; be exact if it fits."""
+    """Read only the model's columns, so that other missing values drop no rows."""
     from streamsketch._columns.arrow.structs import unnested, with_parents
-    from streamsketch._columns.levels import levels_of, with_levels
-    from streamsketch._columns.selection import infer_layout
     from streamsketch._sources.find import find_files
 
-    file = next((file for file in find_files(data) if file.splits()), None)
-    if file is None:
-        return reading
-    if (options := Options.checked_but_for_levels(**reading.options)).open_categories:
-        options = with_levels(options, lambda keys: levels_of(data, keys))
-        found = options.to_json()["categories"]
-        reading = replace(reading, given=reading.given | {"categories": found})
-    head = file.outline()
     wanted = features if features is not None else reading.given.get("columns")
-    if wanted is not None:
-        known = with_parents(unnested(head).schema.names)
-        names = (_input_column(name, known, file.label) for name in [*wanted, *targets])
-        reading = replace(reading, given=reading.given | {"columns": list(dict.fromkeys(names))})
-    if reading.given.keys() & _ASKS_FOR_RANDOM_SKETCH:
+    file = next((file for file in find_files(data) if file.splits()), None)
+    if wanted is None or file is None:
         return reading
-    layout = infer_layout(head, Options.checked(**reading.options), file.label)
-    return reading.preferring(exact=True) if _fits_exactly(layout.width) else reading
+    known = with_parents(unnested(file.outline()).schema.names)
+    names = (_input_column(name, known, file.label) for name in [*wanted, *targets])
+    return replace(reading, given=reading.given | {"columns": list(dict.fromkeys(names))})
 
 
 def _input_column(name: str, known: tuple[str, ...], where: str) -> str:
@@ -90,13 +75,3 @@ def _input_column(name: str, known: tuple[str, ...], where: str) -> str:
         if column in known:
             return column
     raise ss.DataError(f"{where} has no column {name!r}. {suggestion(name, known)}")
-
-
-def _fits_exactly(width: int) -> bool:
-    from streamsketch._sketch.methods import choose_sizes
-
-    try:
-        choose_sizes(Options(exact=True), width)
-    except ss.SketchError:
-        return False
-    return True

@@ -22,5 +22,5 @@ def stats(inputs: Inputs, as_json: AsJson = False, *, reading: Reading) -> None:
         return
     _, *measures = table.column_names
     rows = [(row["column"], *(number(row[name]) for name in measures)) for row in records]
-    print_heading("Statistics", sketch, exact=True)
+    print_heading("Statistics", sketch)
     print_table(table.column_names, rows, align="<" + ">" * len(measures))

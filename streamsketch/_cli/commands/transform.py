@@ -47,6 +47,7 @@ def transform(
 
     There is one row for each row read, in order. A row that the sketch would drop gets nulls.
     """
+    from streamsketch._base.result import exactly, is_coarse
     from streamsketch._cli.transforming import write_transformed
 
     to = to or ("regression" if target else "pca")
@@ -71,6 +72,8 @@ def transform(
     lines = [f"Wrote {output}: {counted(n_rows, 'row')}."]
     lines += [f"Null, for missing values: {counted(n_null, 'row')}."] * bool(n_null)
     lines += [f"The {to} is approximate, from a random sketch."] * (not result.exact)
+    if result.exact and is_coarse(result.precision):
+        lines.append(f"The {to} is {exactly(result.precision)}.")
     print_lines(*lines)
 
 

@@ -33,6 +33,8 @@ from streamsketch.parts._summary import Summary
 _ROUNDED_TOLERANCE = 1e-3
 # And in float64, to keep the seven digits that float32 data has.
 _FLOAT32_TOLERANCE, _FLOAT32_PRECISION = 1e-7, 1e-7
+# Beyond this width, a question put to a whole factor takes many seconds.
+_COSTLY_WIDTH = 2048
 # Below this, squares underflow.
 _LEAST_SQUARES = 1e-280
 
@@ -44,7 +46,7 @@ class ExactMethod(Method):
     @staticmethod
     def sizes_for(options: Options, width: int) -> SketchSizes:
         # Fewer rows than columns are smaller than their factor, and quicker to answer from.
-        few_rows = width if options.exact is None and width > NARROW_WIDTH else 0
+        few_rows = width if width > (_COSTLY_WIDTH if options.exact else NARROW_WIDTH) else 0
         return SketchSizes(min(options.rank, width), True, 0, 0, few_rows)
 
     @staticmethod

@@ -63,13 +63,16 @@ def solve_on_sample(
         response = np.vstack([inverse.right, -mean @ inverse.right]) @ inverse.left.T
         unit = squares(response.T)
         unit[-1] += 1 / proxy.moments.weight
-        variance = np.outer(unit, least / dof) + response**2 @ scatter
+        sampling = np.outer(unit, least / dof)
+        variance = sampling + response**2 @ scatter
         variance[:-1][inverse.collinear | missed] = np.nan
         known = inverse.determines(mean, proxy.moments.weight**-0.5) and not missed.any()
         if not (intercept and known):
             variance[-1] = np.nan
         test_dof = dof if exact else min(dof, size - intercept - rank)
-        errors = Uncertainty(np.sqrt(variance), np.sqrt(least / dof), float(dof), float(test_dof))
+        errors = Uncertainty(
+            np.sqrt(variance), np.sqrt(sampling), np.sqrt(least / dof), float(dof), float(test_dof)
+        )
     if missed.any():
         _warn_of_missed([proxy.columns[used[i]] for i in np.flatnonzero(missed)], kept)
         least = np.full_like(least, np.nan)

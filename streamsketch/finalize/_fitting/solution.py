@@ -15,6 +15,8 @@ class Uncertainty:
     """`stderr` has a row a feature, then one for the intercept, and a column a target."""
 
     stderr: Array
+    # What `stderr` would be for the least-squares fit of all the rows.
+    sampling: Array
     # The noise's standard deviation for each target, and the degrees of freedom behind it.
     sigma: Array
     dof: float
@@ -25,7 +27,13 @@ class Uncertainty:
     def unknown(cls, n_features: int, n_targets: int) -> "Uncertainty":
         """For a fit that passes through every row."""
         stderr = np.full((n_features + 1, n_targets), np.nan)
-        return cls(stderr, stderr[0], 0.0, 0.0)
+        return cls(stderr, stderr, stderr[0], 0.0, 0.0)
+
+    @property
+    def noise_ratios(self) -> Array:
+        """For each feature and target, the sketch's or sample's error over the sampling error."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.sqrt((self.stderr[:-1] / self.sampling[:-1]) ** 2 - 1)
 
     @classmethod
     def of(cls, design: Regressors, fit: Fit, mean: Array, ridge: float) -> "Uncertainty":
@@ -41,6 +49,7 @@ class Uncertainty:
         unit = np.einsum("ij,ij->i", response, response)
         unit[-1] += 1 / proxy.moments.weight
         variance, test_dof = np.outer(unit, fit.least / dof), dof
+        sampling = np.sqrt(variance)
         if not proxy.exact:
             # Only the sketched rows are random, so only they enter the sandwich.
             rows, size = slice(design.n_known, None), proxy.embedding_size
@@ -53,7 +62,8 @@ class Uncertainty:
         variance[:-1][inverse.collinear] = np.nan
         if not design.center or not inverse.determines(mean, proxy.moments.weight**-0.5):
             variance[-1] = np.nan
-        return cls(np.sqrt(variance), np.sqrt(fit.least / dof), float(dof), float(test_dof))
+        sigma = np.sqrt(fit.least / dof)
+        return cls(np.sqrt(variance), sampling, sigma, float(dof), float(test_dof))
 
 
 def spent(left: Array) -> float:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch._base.result import is_coarse
+
 _HEADER = ("", "Estimate", "Std. Error", "t value", "Pr(>|t|)", "")
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 _REMEDIES = {"sketch": "embedding_size or use exact=True", "sample": "sample_size"}
@@ -51,6 +53,11 @@ def _section(fit: Any, target: str, index: int) -> str:
             f"The standard errors include the {fit._method}'s error. For less, raise "
             f"{_REMEDIES[fit._method]}.",
         ]
+    if is_coarse(fit.precision):
+        lines.append(
+            f"The data was multiplied at a precision of {fit.precision:.0e}. "
+            "For all its digits, use exact=True."
+        )
     return "\n".join(lines)
 
 
