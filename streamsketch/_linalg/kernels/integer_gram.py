@@ -199,9 +199,9 @@ def _multiply(
 
 @kernel
 def integer_gram(
-    source: tuple[int, Array, bool, int, int], start: int, stop: int, shift: Array, sqrt_weights: Array,
-    may_round: bool, dither: Array, scratch: tuple[Array, Array, Array, Array, Array],
-    totals: Array, gram: Array,
+    source: tuple[int, Array, bool, int, int], start: int, stop: int, shift: Array,
+    sqrt_weights: Array, may_round: bool, dither: Array,
+    scratch: tuple[Array, Array, Array, Array, Array], totals: Array, gram: Array,
 ) -> int:  # fmt: skip
     """Add rows `start` to `stop` of √w·(A − shift) to `gram` and `totals`, and say how.
 

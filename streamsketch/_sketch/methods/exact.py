@@ -131,12 +131,17 @@ class ExactMethod(Method):
         """The block's Gram matrix in ever wider arithmetic, and the weakest direction it serves."""
 
         def has_a_chance(tolerance: float) -> bool:
-            if held is None or isinstance(factor := held[Factor.name], GramFactor):
+            # The rows so far tell what will fail, but all is tried again each time that they double.
+            if (
+                held is None
+                or (self.n_folded + len(rows)).bit_length() > self.n_folded.bit_length()
+            ):
                 return True
-            is_early = held.moments.count < 2 * self.width
-            return is_early or is_mostly_strong(
-                factor.R.diagonal() ** 2, tolerance * held.moments.squares
-            )
+            factor, needed = held[Factor.name], tolerance * held.moments.squares
+            if isinstance(factor, GramFactor):
+                # Its floor is near the tolerance at which it was proved, and those lie far apart.
+                return bool(np.all(100 * factor.floor >= needed)) or tolerance <= FLOAT64_TOLERANCE
+            return is_mostly_strong(factor.R.diagonal() ** 2, needed)
 
         block, weights = rows.values, rows.weights
         is_single = work_dtype(block.dtype) == np.float32

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import streamsketch as ss
 from streamsketch import finalize
-from streamsketch._sketch.methods import ExactMethod
+from streamsketch._sketch.methods import ExactMethod, exact
 from streamsketch._sketch.storage import container
 from tests.regimes import reloaded
 
@@ -137,9 +137,9 @@ def test_float32_coefficients_are_within_a_twentieth_of_a_standard_error(route, 
     A = np.float32(rng.standard_normal((N, D)) + 3)
     A[:, 0] = A[:, 1:] @ rng.standard_normal(D - 1) / np.sqrt(D) + noise * rng.standard_normal(N)
     fit, X = finalize.regression(route(A), 0), np.column_stack([np.ones(N), A[:, 1:]])
-    exact = np.linalg.lstsq(X, A[:, 0].astype(float))[0]
-    assert np.all(np.abs(fit.coef - exact[1:]) < 0.05 * fit.stderr)
-    assert_allclose(fit.residual_norm, np.linalg.norm(X @ exact - A[:, 0]), rtol=1e-3)
+    wanted = np.linalg.lstsq(X, A[:, 0].astype(float))[0]
+    assert np.all(np.abs(fit.coef - wanted[1:]) < 0.05 * fit.stderr)
+    assert_allclose(fit.residual_norm, np.linalg.norm(X @ wanted - A[:, 0]), rtol=1e-3)
 
 
 @pytest.mark.parametrize("dtype", "fd")
@@ -179,6 +179,24 @@ def test_a_stored_gram_matrix_that_no_rows_could_give_is_refused(key, change, rn
     arrays[f"factor.{key}"] = change(arrays[f"factor.{key}"])
     with pytest.raises(ss.FormatError, match="positive definite|wrong shape"):
         ss.Sketch.from_bytes(container.pack(header, arrays))
+
+
+def test_rounding_that_has_failed_is_tried_again_only_as_the_rows_double(rng, monkeypatch):
+    A, attempts, real = (
+        with_values(rng, np.geomspace(1, 3e-3, D), np.float32),
+        [],
+        exact.integer_gram,
+    )
+
+    def counted(*arguments, may_round):
+        attempts.append(may_round)
+        return real(*arguments, may_round=may_round)
+
+    monkeypatch.setattr(exact, "integer_gram", counted)
+    sketch = ss.Sketch()
+    for _ in range(8):
+        sketch = reloaded(sketch.update(A[:1000]))
+    assert attempts == [True, True, True, False, True, False, False, False]
 
 
 def test_fewer_rows_than_columns_are_kept_as_they_are(rng):
