@@ -3,6 +3,8 @@
 Modules here import NumPy, Arrow and Numba inside functions only, so that `--help` is quick.
 """
 
+import atexit
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -10,12 +12,22 @@ from collections.abc import Sequence
 from streamsketch._cli.app import app
 from streamsketch._cli.messages import plain_messages
 
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command, and exit with its status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A column's name may not exist in the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        _collect_less()
     with plain_messages():
         sys.exit(app(arguments or ["--help"], prog_name="streamsketch", standalone_mode=False))
+
+
+def _collect_less() -> None:
+    """Imports and compiling make many objects and little garbage, and the process is our own."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)

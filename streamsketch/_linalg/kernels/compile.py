@@ -103,7 +103,7 @@ def _cached(compiled: Any, function: Callable[..., Any]) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, without the GIL, cached on disk where that is possible."""
-    return _cached(numba.njit(nogil=True, **_FLAGS)(function), function)
+    return _cached(numba.njit(nogil=True, no_cfunc_wrapper=True, **_FLAGS)(function), function)
 
 
 def helper(function: Callable[..., Any]) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from streamsketch._linalg.kernels.compile import has_cpu_feature
 
@@ -127,27 +127,35 @@ def accumulate(typing: Any, base: Any, index: Any, vector: Any) -> Any:
     return types.void(base, types.int64, vector), emit
 
 
+def _emitter(apply: Callable[[Any, Any, Any], Any]) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (left, right), other = signature.args, args[1]
+        if not isinstance(right, Vector):
+            scalar = context.cast(builder, other, right, left.dtype)
+            other = broadcast(builder, scalar, left.lanes)
+        return apply(builder, args[0], other)
+
+    return emit
+
+
 def _lanewise(apply: Callable[[Any, Any, Any], Any]) -> Any:
     @intrinsic
     def lanewise(typing: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            other = args[1]
-            if not isinstance(right, Vector):
-                scalar = context.cast(builder, other, right, left.dtype)
-                other = broadcast(builder, scalar, left.lanes)
-            return apply(builder, args[0], other)
-
-        return left(left, right), emit
+        return left(left, right), _emitter(apply)
 
     return lanewise
 
 
 def _define(symbol: Any, instruction: str) -> None:
-    lanewise = _lanewise(lambda b, x, y: getattr(b, instruction)(x, y, flags=["contract"]))
+    """Emit the instruction in place. An `overload` compiles a function for each pair of types."""
 
-    @overload(symbol)
-    def _(left, right):  # type: ignore[no-untyped-def]  # Numba compares the two signatures.
-        return (lambda left, right: lanewise(left, right)) if isinstance(left, Vector) else None
+    @type_callable(symbol)
+    def _(typing: Any) -> Any:
+        return lambda left, right: left if isinstance(left, Vector) else None
+
+    emit = _emitter(lambda b, x, y: getattr(b, instruction)(x, y, flags=["contract"]))
+    for right in (Vector, types.Number, types.Boolean):
+        lower_builtin(symbol, Vector, right)(emit)
 
 
 _define(operator.add, "fadd")

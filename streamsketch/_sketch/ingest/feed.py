@@ -104,7 +104,9 @@ class Feed:
         if first.file.is_stored:
             spec = self.state.fixed
             least = method_of(spec.sizes)(spec).block_sizes()[0]
-            batch_rows = max(256, min(2 * least + 2**15, _BATCH_NUMBERS // spec.width))
+            # The exact kernels gain nothing from longer blocks, and wait for the first.
+            more = min(2**15, 2**21 // spec.width) if spec.sizes.exact else 2**15
+            batch_rows = max(256, min(2 * least + more, _BATCH_NUMBERS // spec.width))
             if not spec.options.sample_size:
                 columns = (*spec.layout.needed, *with_parents(self._time_column()))
         splits = itertools.chain([first], splits)
