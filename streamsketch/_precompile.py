@@ -10,7 +10,9 @@ from streamsketch import finalize
 from streamsketch._base.errors import SketchError, collected_warnings
 from streamsketch._linalg.dense import Dense
 from streamsketch._linalg.sparse import Sparse
+from streamsketch._linalg.triangular import NARROW_WIDTH
 from streamsketch._sketch.sketch import Sketch
+from streamsketch._sources.formats import parquet_vectors
 
 _SKETCHED = {"exact": False, "embedding_size": 64}
 
@@ -21,7 +23,8 @@ def precompile(
     """Compile the kernels for columns of these types now, so that no later call waits for them.
 
     Call it in an image's build, or as a service starts. It covers exact, sketched and adaptive
-    sketches of arrays, Arrow columns, single rows and sparse rows, with or without missing values.
+    sketches of arrays, Arrow columns, single rows and sparse rows, with or without missing values,
+    and Parquet's lists of floats.
 
     Parameters
     ----------
@@ -43,6 +46,20 @@ def precompile(
             for kind in kinds:
                 _exercise(numbers.astype(kind), regime)
             finalize.pca(Sketch(2, **regime).update(Sparse.of(Dense.of(numbers)).csr))
+        for kind in kinds:
+            _exercise_wide(kind)
+            if kind in (np.float32, np.float64):
+                parquet_vectors.precompile(kind)
+
+
+def _exercise_wide(kind: np.dtype) -> None:
+    """The Gram matrix: in integers, in float64, with one weak direction, and of sparse rows."""
+    numbers = np.random.default_rng(0).uniform(0, 100, (8 * NARROW_WIDTH, 2 * NARROW_WIDTH))
+    rows = numbers.astype(kind)
+    sparse = Sparse.of(Dense.of(rows * (numbers > 99))).csr
+    for data in (rows, np.column_stack([rows, rows[:, 0]]), sparse):
+        for exact in (None, True):
+            finalize.pca(Sketch(2, exact=exact).update(data))
 
 
 def _exercise(rows: Any, options: dict[str, Any]) -> None:

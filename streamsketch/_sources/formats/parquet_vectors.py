@@ -56,6 +56,15 @@ def vector_batches(
         yield column if lists is kind else pa.ExtensionArray.from_storage(kind, column)
 
 
+def precompile(dtype: Any) -> None:
+    """Run the kernels on nothing. Only a large file would reach them."""
+    from streamsketch._linalg.kernels import runs
+
+    data, numbers = _bytes(memoryview(b"")), np.empty(0, dtype)
+    runs.levels_repeat(data, 1, 0, 0, 1, 0, 1)
+    runs.look_up(data, 1, numbers, numbers)
+
+
 def _as_lists(kind: pa.DataType, buffer: pa.Buffer, count: int, length: int) -> pa.Array:
     values, buffers = pa.Array.from_buffers(kind.value_type, count, [None, buffer]), [None]
     if not types.is_fixed_size_list(kind):
