@@ -1,5 +1,7 @@
 """Options that send 700 rows of 260 columns down each path, and a way to compare two sketches."""
 
+import warnings
+
 import numpy as np
 from numpy.testing import assert_allclose
 
@@ -38,7 +40,9 @@ def answers(sketch):
     if options["keep_q"]:
         found["Q"] = qb.Q
     if not options["adaptive"]:
-        fit = finalize.regression(sketch, 0, [1, 2, 3])
+        with warnings.catch_warnings():  # The embeddings here are small on purpose.
+            warnings.filterwarnings("ignore", "The sketch's noise exceeds")
+            fit = finalize.regression(sketch, 0, [1, 2, 3])
         found |= {"coef": fit.coef, "stderr": fit.stderr, "X": finalize.cx(sketch, 3).X}
     return found
 

@@ -269,7 +269,7 @@ def _warn_of_noise(fit: Solution, rounding: Array, method: str) -> None:
     }
     warn(
         f"The {method}'s noise exceeds the sampling error in {noisy.sum():,} of {fit.coef.size:,} "
-        f"coefficients, by a factor of up to {ratios[noisy].max():,.1f}. The standard errors "
+        f"coefficients, by a factor of up to {ratios[noisy].max():.3g}. The standard errors "
         f"include it. For the least-squares fit, {remedy[method]}."
     )
 

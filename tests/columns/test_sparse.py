@@ -22,6 +22,8 @@ A = signal(RNG) * (RNG.random(SHAPE) < 0.3)
 A[:, 5], A[:, 6], A[::50] = RNG.random(700) + 100, 0, 0
 A[:, 7] = RNG.random(700) + 50
 X = sparse.csr_array(A)
+# These tests plant one large column for the PCA to find.
+planted = pytest.mark.filterwarnings("ignore:.* of the variance of these")
 
 
 @pytest.mark.parametrize("workers", [1, 3])
@@ -157,6 +159,7 @@ def spiked(n_rows, width, rng):
     return sparse.hstack([noise, 5 * rng.standard_normal((n_rows, 1))], format="csr")
 
 
+@planted
 def test_100_000_columns_are_never_made_dense_and_the_state_stays_small(rng):
     matrix = spiked(6000, 100_000, rng)
     ss.ingest(X, adaptive=True).nbytes  # noqa: B018  (compiling allocates too)
@@ -170,6 +173,7 @@ def test_100_000_columns_are_never_made_dense_and_the_state_stays_small(rng):
     assert abs(np.corrcoef(scores[:, 0], matrix[:, [-1]].toarray()[:, 0])[0, 1]) > 0.999
 
 
+@planted
 def test_a_million_columns_work(rng):
     sketch = ss.ingest(spiked(1500, 1_000_000, rng), rank=2)
     assert finalize.pca(sketch).components[0, -1] > 0.999

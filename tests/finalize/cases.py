@@ -10,7 +10,7 @@ import streamsketch as ss
 
 RANK = 5
 # For tests that fit on a sketch or sample with far fewer rows than the data, on purpose.
-noisy = pytest.mark.filterwarnings("ignore:The .* noise exceeds the sampling error")
+noisy_fit = pytest.mark.filterwarnings("ignore:The .* noise exceeds the sampling error")
 SHAPES = {"narrow": (3000, 30), "short": (400, 300), "sketched": (6000, 300)}
 EXACT_REGIMES = ("narrow", "short")
 SPECTRA = {

@@ -9,7 +9,7 @@ import pytest
 
 import streamsketch as ss
 from streamsketch import finalize
-from tests.finalize.cases import case_of, noisy, sketch_of, with_spectrum
+from tests.finalize.cases import case_of, noisy_fit, sketch_of, with_spectrum
 
 RESULTS = {
     "qb": finalize.qb,
@@ -24,7 +24,7 @@ WITH_RANK = ("qb", "svd", "pca", "cx", "leverage")
 
 
 @pytest.mark.parametrize("name", RESULTS)
-@noisy
+@noisy_fit
 def test_results_are_strict_json_with_a_short_repr_and_leave_the_sketch_alone(case, name):
     before = case.sketch.to_bytes()
     result = RESULTS[name](case.sketch)

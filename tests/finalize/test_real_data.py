@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import streamsketch as ss
 from streamsketch import finalize
 from tests import real_data
-from tests.finalize.cases import merged, noisy, relative_error
+from tests.finalize.cases import merged, noisy_fit, relative_error
 
 SEEDS = range(5)
 PIXEL = 406
@@ -66,7 +66,7 @@ def test_fashion_mnist_cx_is_no_worse_than_pivoted_qr(sketches, factor):
     assert_allclose([each.relative_error for each in found], errors, rtol=0.01)
 
 
-@noisy
+@noisy_fit
 def test_fashion_mnist_pixel_regression_is_near_the_least_and_says_approximate(sketches, factor):
     y, X = factor[:, 1 + PIXEL], np.delete(factor, 1 + PIXEL, axis=1)
     least = np.sqrt(np.linalg.lstsq(X, y)[1][0])

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
 from streamsketch import SketchError, SketchWarning, finalize
-from tests.finalize.cases import case_of, merged, noisy, sketch_of, with_spectrum
+from tests.finalize.cases import case_of, merged, noisy_fit, sketch_of, with_spectrum
 
 
 @pytest.mark.parametrize("intercept", [True, False])
@@ -32,7 +32,7 @@ def test_exact_sketches_equal_statsmodels(exact_case, intercept):
     assert "approximate" not in summary
 
 
-@noisy
+@noisy_fit
 def test_a_sketched_fit_reports_its_true_residual_and_excess():
     case = case_of("sketched")
     Y, X = case.A[:, :20], sm.add_constant(case.A[:, 20:])
@@ -50,7 +50,7 @@ def test_a_sketched_fit_reports_its_true_residual_and_excess():
     ("spectrum", "range_size", "embedding_size"),
     [("flat", 18, 400), ("power", 18, 100), ("power", 0, 200), ("spiked", 48, 400)],
 )
-@noisy
+@noisy_fit
 def test_sketched_95_percent_intervals_cover_the_true_coefficients(
     spectrum, range_size, embedding_size
 ):
@@ -67,7 +67,7 @@ def test_sketched_95_percent_intervals_cover_the_true_coefficients(
 
 
 @pytest.mark.parametrize("intercept", [True, False])
-@noisy
+@noisy_fit
 def test_ridge_is_scikit_learns_alpha(case, intercept):
     y, X = case.A[:, 0], case.A[:, 1:]
     theirs = Ridge(alpha=30.0, fit_intercept=intercept).fit(X, y)

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from streamsketch import SketchError, SketchWarning, finalize
-from tests.finalize.cases import noisy, sketch_of
+from tests.finalize.cases import noisy_fit, sketch_of
 
 TRUTH = np.array([2.0, -1, 0.5, 0])
 
@@ -25,7 +25,7 @@ def test_a_sample_of_every_row_gives_the_exact_fit(arguments):
         assert_allclose(getattr(found, name), getattr(exact, name), rtol=1e-8)
 
 
-@noisy
+@noisy_fit
 def test_the_fit_is_weighted_least_squares_and_its_residual_is_of_all_rows():
     A = model(5000)
     sketch = sketch_of(A, sample_size=200)
@@ -39,7 +39,7 @@ def test_the_fit_is_weighted_least_squares_and_its_residual_is_of_all_rows():
 
 
 @pytest.mark.parametrize("by", ["leverage", "norm", "uniform"])
-@noisy
+@noisy_fit
 def test_intervals_cover_the_truth_as_often_as_they_claim(by):
     seeds, covered, classical = 200, [], []
     for seed in range(seeds):
@@ -54,7 +54,7 @@ def test_intervals_cover_the_truth_as_often_as_they_claim(by):
 
 
 @pytest.mark.parametrize("exact", [True, False])
-@noisy
+@noisy_fit
 def test_a_direction_that_the_sample_lacks_is_reported(exact):
     A = model(50_000)
     A[:, 3] = A[:, 2] + 1e-4 * A[:, 3]
@@ -66,7 +66,7 @@ def test_a_direction_that_the_sample_lacks_is_reported(exact):
     assert "an unknown amount" in fit.summary()
 
 
-@noisy
+@noisy_fit
 def test_features_that_are_collinear_in_all_rows_are_reported_as_that():
     A = model(2000)
     A[:, 3] = 2 * A[:, 2]

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import streamsketch as ss
 from bench.groups.lstsq import planted
 from bench.promises.least_squares import gaussian_excess
+from tests.finalize.cases import noisy_fit
 
 D, M, SEEDS = 10, 40, 300
 
@@ -36,6 +37,7 @@ def test_the_exact_factors_standard_errors_are_the_classical_ones(rng):
     assert_allclose([*fit.stderr, fit.intercept_stderr], expected, rtol=1e-10)
 
 
+@noisy_fit
 def test_a_gaussian_sketchs_expected_excess_is_d_over_m_less_d_less_one(rng):
     rows = rng.standard_t(2, (500, D + 1))
     # The excess is χ²(d) / χ²(m − d + 1), whatever the data.

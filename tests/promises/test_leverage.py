@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 from streamsketch import SketchWarning, finalize
 from streamsketch._sketch.proxy import Proxy
-from tests.finalize.cases import merged, sketch_of, with_spectrum
+from tests.finalize.cases import merged, noisy_fit, sketch_of, with_spectrum
 
 RATE = 1e-3
 
@@ -76,6 +76,7 @@ def test_a_leverage_sample_embeds_the_column_space_and_a_uniform_one_does_not():
     assert distortion("leverage") < bound < distortion("uniform")
 
 
+@noisy_fit
 def test_regression_on_a_leverage_sample_has_nearly_the_least_residual():
     (A, _), size, seeds = uneven(20_000, 10), 300, 20
     least = np.linalg.lstsq(A[:, 1:], A[:, 0])[1][0]
@@ -88,6 +89,7 @@ def test_regression_on_a_leverage_sample_has_nearly_the_least_residual():
     assert np.mean(excess) < 10 / size + stats.t.isf(RATE, seeds - 1) * stats.sem(excess)
 
 
+@noisy_fit
 def test_ten_rows_of_a_million_decide_a_fit_on_a_leverage_sample_but_not_a_uniform_one():
     rng, n_rows = np.random.default_rng(0), 1_000_000
     rare, truth = np.linspace(0, n_rows - 1, 10).astype(int), np.arange(1.0, 13)

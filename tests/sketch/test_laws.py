@@ -57,7 +57,9 @@ def pca(sketch):
 
 
 def regression(sketch):
-    fit = finalize.regression(sketch, "x0", ["x1", "x2", "x3"])
+    with warnings.catch_warnings():  # The embeddings here are small on purpose.
+        warnings.filterwarnings("ignore", "The sketch's noise exceeds")
+        fit = finalize.regression(sketch, "x0", ["x1", "x2", "x3"])
     return {name: getattr(fit, name) for name in ("coef", "intercept", "stderr", "residual_norm")}
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import streamsketch as ss
 from streamsketch import finalize
-from tests.finalize.cases import best_error, with_spectrum
+from tests.finalize.cases import best_error, noisy_fit, with_spectrum
 
 A = with_spectrum("power", 3000, 100) + np.linspace(-0.2, 0.3, 100)
 TABLE = pa.table({f"x{j}": column for j, column in enumerate(A.T)})
@@ -26,6 +26,7 @@ def test_each_pass_comes_nearer_the_best(options, center):
     assert excess[0] > 5 * excess[1] > 25 * excess[2] > -1e-12
 
 
+@noisy_fit
 def test_the_result_answers_every_question_and_takes_more_rows_after_loading(tmp_path):
     pq.write_table(TABLE[:2000], tmp_path / "rows.parquet")
     sketch = ss.ingest(tmp_path, passes=3, keep_q=True, **OPTIONS)

@@ -14,7 +14,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import streamsketch as ss
 from streamsketch.sklearn import ColumnSelector, SketchPCA, SketchRegressor, SketchSVD
-from tests.finalize.cases import noisy
+from tests.finalize.cases import noisy_fit
 from tests.regimes import signal
 
 RNG = np.random.default_rng(0)
@@ -121,7 +121,7 @@ def test_a_pca_names_the_feature_that_takes_it_over():
         SketchPCA(2).fit(frame)
 
 
-@noisy
+@noisy_fit
 @pytest.mark.parametrize(("estimator", "name", "A"), RANDOM)
 def test_a_random_state_repeats_and_workers_with_one_merge(estimator, name, A):
     y = A[:, 0] + A[:, 1]

@@ -13,6 +13,7 @@ from streamsketch import finalize
 from streamsketch._base.config.options import OPERATORS
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.state.ledger import Ledger
+from tests.finalize.cases import noisy_fit
 from tests.parts.cases import PARTS, assert_holds
 from tests.sketch.state.earlier import EARLIER, WIDTH, earlier, low_rank
 
@@ -194,6 +195,7 @@ def standard_scores(share, operator, trials=150):
 
 
 @pytest.mark.parametrize(("share", "operator"), [(0.5, "sparse_sign"), (0.9995, "countsketch")])
+@noisy_fit
 def test_error_estimates_cover_the_exact_answer(share, operator):
     slopes, sizes = standard_scores(share, operator)
     # The trials are independent, so a true coverage of 95% fails once in 10,000 times.
