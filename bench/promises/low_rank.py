@@ -66,3 +66,12 @@ def run() -> Iterator[Promise]:
     yield Promise(f"{claim} with `adaptive=True`", setting, 2e-3, adaptive.error / best - 1)
     claim = "Adaptive: BᵀB − AᵀA has no eigenvalue above float32's rounding of σ₁²"
     yield Promise(claim, setting, 1e-6, -spectrum(adaptive)[0] / sigma[0] ** 2)
+    claim, bound = "Adaptive: ‖A − QB‖₂ / σₖ₊₁, within", adaptive.spectral_bound / sigma[K]
+    yield Promise(f"{claim} `spectral_bound`", setting, bound, spectral(adaptive))
+
+    found = finalize.svd(ss.ingest(A, adaptive=True))
+    ratios = found.singular_value_errors / (sigma[:K] - found.singular_values)
+    claim = "Adaptive: `singular_value_errors` over the true error, at most"
+    yield Promise(claim, setting, 10, ratios.max())
+    claim = "Adaptive: the true error over `singular_value_errors`, at most"
+    yield Promise(claim, setting, 1 / 0.3, 1 / ratios.min())

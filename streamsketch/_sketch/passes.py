@@ -10,14 +10,16 @@ from streamsketch._base.config import Options, whole_number
 from streamsketch._base.errors import DataError, SketchError, collected_warnings
 from streamsketch._base.types import Array
 from streamsketch._columns.levels import levels_of, with_levels
-from streamsketch._sketch.methods import Method
+from streamsketch._sketch.methods import Method, method_of
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
+from streamsketch._sketch.state.imputation import refilled
 from streamsketch._sketch.state.state import State
 from streamsketch._sources.batches import is_one_shot
 from streamsketch._sources.find import has_standard_input
 from streamsketch._sources.text.standard_input import read_once
 from streamsketch.parts._spec import SketchSpec
+from streamsketch.parts._summary import Summary
 
 
 def ingest(
@@ -98,20 +100,41 @@ def refined(first: Sketch, read: Callable[[State], Sketch], more: int) -> Sketch
         proxy = Proxy.of(sketch)
     state = sketch._snapshot().fork()
     assert state.summary is not None
-    state.summary, state.spec = method.after_passes(state.summary, state.fixed)
+    last, earlier = method_of(state.fixed.sizes)(state.inner), _comparable(first._snapshot(), state)
+    state.summary, state.spec = method.after_passes(state.summary, last, earlier)
     return Sketch._of(state)
+
+
+def _comparable(first: State, last: State) -> Summary | None:
+    """The first pass's summary with the last one's fills, unless the data is seen to differ."""
+    assert first.summary is not None and last.summary is not None
+    if set(first.fills.columns) != set(last.fills.columns):
+        return None
+    summary = refilled(first.summary, first.fills, last.fills, first.fixed)
+    squares = summary.moments.squares, last.summary.moments.squares
+    return summary if np.allclose(*squares, rtol=1e-4, atol=0) else None
 
 
 def _next_spec(method: Method, proxy: Proxy, *, is_last: bool) -> SketchSpec:
     options, sizes = method.options, method.sizes_of_later_passes()
+    scale = options.scale and method.sizes.adaptive
     if not is_last:
         options = replace(options, keep_q=False, sample_size=0, entry_size=0, parts=())
         sizes = replace(sizes, embedding_size=0)
-    return SketchSpec(options, proxy.layout, sizes, _basis(proxy, sizes.range_size))
+    return SketchSpec(options, proxy.layout, sizes, _basis(proxy, sizes.range_size, scale))
 
 
-def _basis(proxy: Proxy, size: int) -> Array:
-    """Orthonormal columns that span the leading directions, centred or not; then zeros."""
+def _basis(proxy: Proxy, size: int, scale: bool) -> Array:
+    """Orthonormal columns that span the leading directions, centred or not; then zeros.
+
+    With `scale` they are orthonormal for the standardised columns, and always centred.
+    """
+    if scale:
+        scales = proxy.scales()
+        leading = proxy.directions(min(size, proxy.width), center=True, scales=scales).components
+        return np.ascontiguousarray(
+            np.pad((leading / scales).T, ((0, 0), (0, size - len(leading))))
+        )
     with_mean = size > proxy.sizes.rank
     leading = proxy.directions(min(size - with_mean, proxy.width), center=True).components
     found = np.linalg.qr(np.vstack([leading, proxy.moments.mean]).T)[0][:, :size]

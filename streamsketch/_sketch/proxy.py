@@ -20,6 +20,7 @@ from streamsketch._columns.reader import RowReader
 from streamsketch._columns.rows import Rows
 from streamsketch._linalg.directions import Directions, Split, gram_directions, leading_directions
 from streamsketch._linalg.gram import add_outer
+from streamsketch._linalg.shortfall import shortfalls
 from streamsketch._sketch.methods.method import Known
 from streamsketch._sketch.sketch import Sketch
 from streamsketch._sketch.state.state import State
@@ -54,6 +55,8 @@ class Proxy:
         self.embedding_size = 0 if self.exact else self.sizes.embedding_size
         # If so, K is all there is: KᵀK ⪯ AᵀA, and only the norms of E's columns are known.
         self.knows_only_norms = self.method.knows_only_norms and not self.exact
+        # If so, K's directions were chosen for standardised columns, and serve no other question.
+        self.is_standardised = self.knows_only_norms and self.options.scale
 
     def part(self, kind: type[P]) -> P:
         """A built-in part of all the rows. Buffered rows have none yet, so it is made now."""
@@ -101,6 +104,11 @@ class Proxy:
 
     def known(self, indices: Indices = None, *, center: bool) -> Array:
         """K on these columns. Uncentred, its first row is √Σw · mean."""
+        if self.is_standardised:
+            raise SketchError(
+                "This adaptive sketch was built with scale=True, so it knows only the directions "
+                "of standardised columns. Ask for a PCA with scale=True, or sketch without it."
+            )
         columns = _chosen(indices)
         rows = self.known_rows.K[:, columns]
         if center:
@@ -116,7 +124,8 @@ class Proxy:
 
     def split(self, *, center: bool, scales: Array | None = None) -> Split:
         """K, F and ‖E‖_F², with the columns divided by `scales`."""
-        K = self.known(center=center)
+        is_scaled_pca = center and scales is not None
+        K = self.known_rows.K if is_scaled_pca else self.known(center=center)
         if self.exact:
             return Split(K if scales is None else K / scales, np.empty((0, self.width)), 0.0, True)
         B, weights = self.known_rows.K, 1.0 if scales is None else scales**-2.0
@@ -129,6 +138,11 @@ class Proxy:
         if residual < 30 * self.eps * total:
             residual = float(np.sum(F * F, dtype=np.float64)) if len(F) else 30 * self.eps * total
         return Split(K, F, residual, False)
+
+    def scales(self) -> Array:
+        """Each column's standard deviation, or 1 if it is constant."""
+        scales = np.sqrt(self.moments.squares / (self.moments.divisor or 1.0))
+        return np.where(scales > 0, scales, 1.0)
 
     def _residual_type(self) -> Any:
         """float32 where the embedding has no more digits than that, and fourth powers fit."""
@@ -147,6 +161,8 @@ class Proxy:
             found = self._gram_directions(rank, center, scales) or leading_directions(
                 self.split(center=center, scales=scales), rank
             )
+        if self.knows_only_norms:
+            found = self._with_shortfalls(found, scales)
         return self._with_rounding(found, scales) if self.precision > self.eps else found
 
     def _gram_directions(self, rank: int, center: bool, scales: Array | None) -> Directions | None:
@@ -155,6 +171,13 @@ class Proxy:
         if not center:
             add_outer(lower := lower.copy(), self.moments.weight, self.moments.mean)
         return gram_directions(lower if scales is None else lower / scales / scales[:, None], rank)
+
+    def _with_shortfalls(self, found: Directions, scales: Array | None) -> Directions:
+        K, _, F, energy = self.known_rows
+        if scales is not None:
+            K, F = K / scales, None if F is None else F / scales
+        energy = min(energy, found.relative_error**2 * found.total)
+        return replace(found, singular_value_errors=shortfalls(found, K, F, energy, self.eps))
 
     def _with_rounding(self, found: Directions, scales: Array | None) -> Directions:
         """Rounding moves ‖Av‖ by up to `precision` times the norms of the columns in v."""

@@ -39,6 +39,7 @@ class QB(Tabular):
         upper bounds for the Q of `transform`, which is the least-squares A·B⁺.
     spectral_bound
         An upper bound on ‖A − QB‖₂. With an embedding it fails at most once in a hundred seeds.
+        Otherwise it is deterministic.
     exact
         No random sketch was used, so this is the best factorisation of its rank, to within
         `precision`.
@@ -141,7 +142,7 @@ def qb(
         precision=proxy.precision,
         error=error,
         relative_error=error / float(np.sqrt(total)) if total else 0.0,
-        spectral_bound=spectral_bound(split, Vt),
+        spectral_bound=spectral_bound(split, Vt, proxy.known_rows.spectral_energy),
         B=sizes[:, None] * Vt,
         Q=Q,
         rows=rows,

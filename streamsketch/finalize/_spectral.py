@@ -9,11 +9,14 @@ _FAILURE = 0.01
 _TOLERANCE = 1e-3
 
 
-def spectral_bound(split: Split, Vt: Array) -> float:
-    """The residual's Gram matrix is TᵀT + EᵀE, for T what the rows `Vt` leave of K."""
+def spectral_bound(split: Split, Vt: Array, spectral_energy: float = np.inf) -> float:
+    """The residual's Gram matrix is TᵀT + EᵀE, for T what the rows `Vt` leave of K.
+
+    `spectral_energy` is a bound on ‖E‖₂² that the sketch has proved.
+    """
     K, F, residual, exact = split
     tail = K - (K @ Vt.T) @ Vt
-    bound = _norm(tail) if exact else np.sqrt(_norm(tail) ** 2 + residual)
+    bound = _norm(tail) if exact else np.sqrt(_norm(tail) ** 2 + min(residual, spectral_energy))
     # The worst direction does not depend on S. Every operator keeps its squared length with a
     # variance of at most 2/m, so Chebyshev's inequality limits how far that shrinks.
     if len(F) and (shrinkage := np.sqrt(2 / (len(F) * _FAILURE))) < 1:

@@ -29,8 +29,10 @@ class SVD(Tabular):
     singular_values, singular_value_errors
         ‖Av‖ for each component, and roughly how far off that estimate may be. If `exact`,
         the errors are 0, or what rounding to 16 bits adds.
-        Without an embedding, as under `adaptive`, the values are lower bounds, and the errors and
-        `relative_error` are upper bounds.
+        Without an embedding, as under `adaptive`, the values are lower bounds and `relative_error`
+        is an upper bound. An adaptive sketch estimates how far the values fall short of A's own.
+        With `embedding_size=0`, or from an adaptive file that has no record of what it discarded,
+        the errors are upper bounds.
     relative_error
         ‖A − AVVᵀ‖_F / ‖A‖_F.
     exact
@@ -111,6 +113,11 @@ class PCA(SVD):
         return (scores * self._spreads()) @ (self.components * self.scale) + self.mean
 
 
+def _errors_are_bounds(proxy: Proxy) -> bool:
+    is_estimated = proxy.knows_only_norms and proxy.known_rows.discarded is not None
+    return not (proxy.embedding_size or is_estimated)
+
+
 def _svd_fields(proxy: Proxy, found: Directions) -> dict[str, Any]:
     return {
         "columns": proxy.columns,
@@ -121,7 +128,7 @@ def _svd_fields(proxy: Proxy, found: Directions) -> dict[str, Any]:
         "singular_values": found.singular_values,
         "singular_value_errors": found.singular_value_errors,
         "components": found.components,
-        "_errors_are_bounds": not proxy.embedding_size,
+        "_errors_are_bounds": _errors_are_bounds(proxy),
         "_reader": proxy.reader(),
     }
 
@@ -144,9 +151,10 @@ def pca(
 ) -> PCA:
     """The `rank` principal components of A.
 
-    `scale` divides each column by its standard deviation first. `whiten` makes `transform` give
-    scores of unit variance. Without `scale`, a warning names any column that takes over the PCA
-    from many others, as a row counter would.
+    `scale` divides each column by its standard deviation first; an adaptive sketch must have been
+    built with the same `scale`. `whiten` makes `transform` give scores of unit variance. Without
+    `scale`, a warning names any column that takes over the PCA from many others, as a row counter
+    would.
 
     Examples
     --------
@@ -159,13 +167,12 @@ def pca(
     rank, moments = proxy.checked_rank(rank), proxy.moments
     if not moments.divisor:
         raise SketchError("PCA needs at least two rows. Add more, or use svd.")
-    if scale and proxy.knows_only_norms:
+    if scale and proxy.knows_only_norms and not proxy.is_standardised:
         raise SketchError(
-            "scale=True needs the columns of small variance, which an adaptive sketch discards. "
-            "Sketch again with adaptive=False, or scale the data first."
+            "A scaled PCA needs the columns of small variance, which this adaptive sketch has "
+            "discarded. Sketch again with scale=True, or with adaptive=False."
         )
-    scales = np.sqrt(moments.squares / moments.divisor) if scale else np.ones(proxy.width)
-    scales[scales == 0] = 1.0
+    scales = proxy.scales() if scale else np.ones(proxy.width)
     found = proxy.directions(rank, center=True, scales=scales if scale else None)
     if not scale:
         remedy = "Leave such columns out with exclude=[...], or pass scale=True."

@@ -44,6 +44,7 @@ def kind_of(run, monkeypatch):
         ("pca --embedding-size 500", 1025, "randomized"),
         ("pca --adaptive", 300, "adaptive"),
         ("svd --passes 2", 1025, "adaptive"),
+        ("pca --scale", 1025, "adaptive"),
         ("qb", 1025, "adaptive"),
         ("qb --keep-q", 1025, "randomized"),
         ("report -o page.html", 1025, "adaptive"),

@@ -33,9 +33,8 @@ def test_names_stay_text_in_the_page_and_on_the_terminal(run, tmp_path):
 def test_a_question_that_the_sketch_cannot_answer_leaves_the_rest(run, wide, tmp_path):
     assert run("report wide.parquet -o page.html --adaptive --scale").status == 0
     text = Page((tmp_path / "page.html").read_text()).text
-    assert (
-        "Not available. scale=True" in text and "230 more columns" in text and "estimates" in text
-    )
+    assert text.count("Not available. This adaptive sketch was built with scale=True") == 1
+    assert "230 more columns" in text and "estimates" in text
 
 
 def test_a_page_replaces_a_page_but_never_data(run, A):

@@ -73,9 +73,7 @@ def pca(
     reading: Reading,
 ) -> None:
     """Principal components, and the variance that they explain."""
-    sketch = sketch_of(
-        inputs, reading.preferring(rank=rank, scale=scale), None if scale else "low_rank"
-    )
+    sketch = sketch_of(inputs, reading.preferring(rank=rank, scale=scale), "low_rank")
     result = ss.finalize.pca(sketch, rank, scale=scale)
     if as_json:
         print_json(result.to_dict())

@@ -33,6 +33,10 @@ class Known(NamedTuple):
     K: Array
     # Where Q comes from a fixed Ω: the P for which Q = AΩ·P.
     P: Array | None = None
+    # Where there is no embedding: an SE with just enough rows to estimate errors, and a bound on
+    # ‖E‖₂², for E = A − QK.
+    discarded: Array | None = None
+    spectral_energy: float = math.inf
 
 
 class Method(ABC):
@@ -164,6 +168,8 @@ class Method(ABC):
         """For a power iteration, which always has a fixed Ω."""
         return self.sizes
 
-    def after_passes(self, summary: Summary, spec: SketchSpec) -> tuple[Summary, SketchSpec]:
-        """What to keep of the last power iteration, which ran under `spec`."""
-        return summary, spec
+    def after_passes(
+        self, summary: Summary, last: "Method", first: Summary | None
+    ) -> tuple[Summary, SketchSpec]:
+        """What to keep of the `last` power iteration. `first` is the first pass's summary."""
+        return summary, last.spec.plain or last.spec

@@ -28,7 +28,7 @@ _ROW_AXES = {"addresses": "n", "weights": "n"}
 _SPARSE_AXES = {"starts": "s", "columns": "e", "values": "e"}
 # About the root of the largest finite sum of squares.
 _BEYOND_ANY = 1e154
-_OPTIONAL = {"rows.weights", "rows.addresses"}
+_OPTIONAL = {"rows.weights", "rows.addresses", "adaptive.F"}
 _INTEGERS = ("gaps.counts", "entries.rows", "entries.columns", "fills.columns", "rows.starts")
 
 
@@ -232,7 +232,9 @@ def filled(
         state.summary = Summary()
         for name, kind in kinds.items():
             kind = kind._stored_kind(sections[name])
-            _check_shapes(name, sections[name], {k: f.axes for k, f in kind.fields.items()}, spec)
+            axes = {key: field.axes for key, field in kind.fields.items()}
+            absent = dict.fromkeys(key for key in axes if f"{name}.{key}" in _OPTIONAL)
+            _check_shapes(name, absent | sections[name], axes, spec)
             state.summary[name] = kind._restored(sections[name])
         n_rows = whole_number("moments.count", state.n_folded, 1)
         for part in state.summary.values():

@@ -26,7 +26,13 @@ from tests.sketch.storage.golden.cases import (
 )
 from tests.sketch.storage.golden.write import write
 
-ORDER_DEPENDENT = ("adaptive", "fills-sketched", "sample-leverage")
+ORDER_DEPENDENT = (
+    "adaptive",
+    "adaptive-discarded",
+    "adaptive-scaled",
+    "fills-sketched",
+    "sample-leverage",
+)
 A = np.column_stack([TABLE[name] for name in NUMBERS])
 
 

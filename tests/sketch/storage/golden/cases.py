@@ -106,6 +106,8 @@ CASES = {
     },
     "kept-q": Case(SKETCHED | {"keep_q": True}),
     "adaptive": Case({"exact": False, "adaptive": True, "range_size": 3}),
+    "adaptive-discarded": Case({"exact": False, "adaptive": True, "range_size": 3}),
+    "adaptive-scaled": Case({"exact": False, "adaptive": True, "range_size": 3, "scale": True}),
     "basis": Case(SKETCHED, passes=2),
     **{
         f"sample-{rule}": Case({"sample_size": 20, "sample_by": rule}, (*NUMBERS, "id"))
@@ -128,7 +130,8 @@ CASES = {
 def answers(holder):
     """Plain values that depend on every part, and on no choice of sign."""
     sketch = holder.sketch() if isinstance(holder, ss.Window) else holder
-    options, pca, qb = sketch.info()["options"], finalize.pca(sketch), finalize.qb(sketch)
+    options = sketch.info()["options"]
+    pca = finalize.pca(sketch, scale=options["scale"])
     probe, stats = uniform("probe", len(sketch.columns)), finalize.stats(sketch)
     found = {
         "n_rows": sketch.n_rows,
@@ -137,8 +140,12 @@ def answers(holder):
         "stats": [stats[name].to_numpy() @ probe for name in ("missing", "mean", "std", "max")],
         "variances": pca.explained_variance.tolist(),
         "components": np.abs(pca.components @ probe).tolist(),
-        "qb_error": qb.error,
     }
+    if not options["scale"]:
+        found["qb_error"] = (qb := finalize.qb(sketch)).error
+    if options["adaptive"] and not pca._errors_are_bounds:
+        found["errors"] = pca.singular_value_errors.tolist()
+        found["bound"] = pca.relative_error if options["scale"] else qb.spectral_bound
     if options["keep_q"]:
         found["qb"] = (qb.Q @ qb.B @ probe) @ uniform("rows", sketch.n_rows)
     if options["sample_size"]:
