@@ -39,6 +39,7 @@ def kind_of(run, monkeypatch):
     [
         ("pca", 1024, "exact"),
         ("pca", 1025, "adaptive"),
+        ("pca --scale", 1025, "adaptive"),
         ("pca --rank 100", 1025, "exact"),
         ("pca --no-adaptive", 1025, "randomized"),
         ("pca --embedding-size 500", 1025, "randomized"),
