@@ -123,7 +123,7 @@ def test_a_quiet_stream_empties_and_a_step_edge_belongs_to_the_later_step():
         (A[:2], [600, 601, 602], "3 times for 2 rows"),
         (A[:2], "when", "no column 'when'"),
         (A[:2], ["soon", "later"], "Cannot read the time"),
-        (A[:2], None, "A time is"),
+        (A[:2], None, "not None"),
         (A[:2, :3], 9000, "3 columns"),
     ],
 )
