@@ -123,6 +123,11 @@ def _scatter(
         simd.pointer(simd.address_of(targets, 0), targets),
         simd.pointer(simd.address_of(values, 0), values),
     )
+    if nonzeros == 1:  # Starting the inner loop would cost more than its one turn.
+        for i in range(first, last):
+            row = simd.load_strip(tile, i * strip)
+            accumulate(held, at + places[step + i] * strip, row * signs[step + i])
+        return
     for i in range(first, last if nonzeros else 0):
         row = simd.load_strip(tile, i * strip)
         for entry in range((step + i) * nonzeros, (step + i + 1) * nonzeros):
