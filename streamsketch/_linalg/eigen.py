@@ -1,8 +1,11 @@
 """The leading eigenpairs of a positive semi-definite matrix, given its lower triangle."""
 
+import contextlib
+
 import numpy as np
 from scipy.linalg import blas, eigh_tridiagonal, lapack
 
+from streamsketch._base.threads import serial_blas
 from streamsketch._base.types import Array
 
 # Lanczos steps pay while the pairs are at most this share of the size, and the steps this share.
@@ -10,6 +13,8 @@ _FEW_PAIRS, _MOST_STEPS = 1 / 16, 1 / 3
 _STEPS_A_CHECK = 12
 _RESIDUAL = 1e-14
 _BLOCK = 64
+# These are thousands of short BLAS calls, at each of which its threads would wait for a busy core.
+_MOST_SERIAL = 2048
 
 
 def leading_eigenpairs(lower: Array, count: int) -> tuple[Array, Array]:
@@ -17,8 +22,9 @@ def leading_eigenpairs(lower: Array, count: int) -> tuple[Array, Array]:
     # LAPACK's tridiagonal solvers square the entries.
     scale = float(lower.diagonal().max()) or 1.0
     G = (lower / scale).T
-    found = _by_lanczos(G, count) if count <= _FEW_PAIRS * len(G) else None
-    values, vectors = found or _by_reflections(G, count)
+    with serial_blas() if len(G) <= _MOST_SERIAL else contextlib.nullcontext():
+        found = _by_lanczos(G, count) if count <= _FEW_PAIRS * len(G) else None
+        values, vectors = found or _by_reflections(G, count)
     return scale * values[::-1], np.ascontiguousarray(vectors.T[::-1])
 
 

@@ -63,7 +63,7 @@ def integer_gram(
 ) -> Gram | None:
     """None if the numbers are not finite, are beyond float32, or would have to be rounded."""
     (n_rows, width), heaviest = block.shape, 1.0 if weights is None else float(weights.max())
-    size = math.ceil(width / integers.STRIP) * integers.STRIP
+    size = math.ceil(width / integers.PANEL) * integers.PANEL
     origin = np.pad(shift, (0, size - width)).astype(np.float32)
     roots = np.empty(0) if weights is None else np.sqrt(weights / heaviest)
     source = (

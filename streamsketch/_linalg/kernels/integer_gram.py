@@ -206,7 +206,7 @@ def integer_gram(
     """Add rows `start` to `stop` of √w·(A − shift) to `gram` and `totals`, and say how.
 
     `source` is the copy routine, the lines, whether they are rows, the width and the item size.
-    `shift`, `totals` and `gram` are padded to whole strips. Any weights are at most 1.
+    `shift`, `totals` and `gram` are padded to whole panels. Any weights are at most 1.
     """
     routine, lines, by_row, width, itemsize = source
     tile, weights, found, packed, steps = scratch
@@ -218,10 +218,10 @@ def integer_gram(
             weights[i] = sqrt_weights[row + i] if len(sqrt_weights) else 1.0
         for first in range(0, len(gram), STRIP):
             lanes = min(STRIP, width - first)
-            for i in range(0 if lanes < STRIP else rows * STRIP, 2 * pairs * STRIP):
+            for i in range(0 if lanes % PANEL else rows * STRIP, 2 * pairs * STRIP):
                 tile[i] = 0.0
             pack(routine, lines, tile, 0, (by_row, row, rows, first, lanes, STRIP))
-            for column in range(first, first + STRIP, PANEL):
+            for column in range(first, first + lanes, PANEL):
                 _measure(tile, column - first, rows, load_piece(shift, column), weights, found)
                 for lane in range(PANEL):
                     j, norm = column + lane, math.sqrt(found[SQUARES, lane])

@@ -131,7 +131,7 @@ class ExactMethod(Method):
         """The block's Gram matrix in ever wider arithmetic, and the weakest direction it serves."""
 
         def has_a_chance(tolerance: float) -> bool:
-            # The rows so far tell what will fail, but all is tried again each time that they double.
+            # The rows so far tell what will fail, but all is tried again when they have doubled.
             if (
                 held is None
                 or (self.n_folded + len(rows)).bit_length() > self.n_folded.bit_length()
