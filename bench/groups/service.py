@@ -16,7 +16,7 @@ from bench import data
 from bench.harness import Contestant, Settings, race
 from bench.report import Report
 
-RANKS, WIDTHS = (20, 300), (768, 1_024)
+RANK, WIDTHS = 20, (300, 1_024)
 ROWS, SPARSE_ROWS, DENSITY = 40_000, 200_000, 0.01
 BATCH_ROWS, SHARDS, SNAPSHOTS = 100, 8, 10
 
@@ -26,8 +26,7 @@ def run(settings: Settings) -> Iterator[Report]:
         A = data.power_law(settings.rows(ROWS, least=4_000), width)
         shape = settings.rows(SPARSE_ROWS, least=4_000), width
         sparse = scipy.sparse.random_array(shape, density=DENSITY, format="csr", rng=0)
-        for rank in RANKS:
-            yield _table(A, sparse, rank, settings)
+        yield _table(A, sparse, RANK, settings)
 
 
 def _table(A: np.ndarray, sparse: Any, rank: int, settings: Settings) -> Report:
