@@ -47,6 +47,14 @@ def lists(A, kind=pa.list_):
     return fixed.cast(kind(fixed.type.value_type))
 
 
+def comparable(batch):
+    """As text, in which NaN equals NaN. Dates beyond Python's are left for Arrow to compare."""
+    try:
+        return repr(batch.to_pydict())
+    except OverflowError:
+        return batch
+
+
 def outcome(path, columns=None):
     """Each batch's schema and bytes, so that NaN equals NaN, or else the error."""
     try:
@@ -54,7 +62,7 @@ def outcome(path, columns=None):
         batches = [b for split in file.splits() for b in file.read(split, columns, BATCH, 1)]
     except ss.DataError as error:
         return str(error)
-    return [(batch.schema, repr(batch.to_pydict())) for batch in batches]
+    return [(batch.schema, comparable(batch)) for batch in batches]
 
 
 def check(path, columns=None):
