@@ -1,0 +1,1 @@
+"""Tables whose rows are decided by a log, not by the files in their folder."""
