@@ -30,7 +30,7 @@ class MergeError(SketchError):
 
 
 class FormatError(SketchError):
-    """A sketch file that is damaged, or newer than this release."""
+    """A saved sketch or result that is damaged, or newer than this release."""
 
     __module__ = "streamsketch"
 

@@ -106,7 +106,12 @@ _add(
 )
 _add(_QUESTIONS, low_rank.qb, "qb events/ --rank 10", "qb events.sketch --tol 0.1")
 _add(_QUESTIONS, low_rank.svd, "svd events/ --rank 10", "svd events.sketch --json")
-_add(_QUESTIONS, low_rank.pca, "pca events/ --rank 5 --scale", "pca worker-*.sketch --json")
+_add(
+    _QUESTIONS,
+    low_rank.pca,
+    "pca events/ --rank 5 --scale --save pca.result",
+    "pca worker-*.sketch --json",
+)
 _add(_QUESTIONS, cx.cx, "cx events/ --count 10", "cx events.sketch --count 5 --center")
 _add(
     _QUESTIONS,
@@ -126,5 +131,6 @@ _add(
     transform.transform,
     "transform events.sketch today.parquet -o scores.parquet --keep id --rank 5",
     "transform events.sketch today.parquet -o prices.parquet --keep id --target price",
+    "transform pca.result today.parquet -o scores.parquet --keep id",
 )
 _add("Set-up", precompile.precompile, "precompile", "precompile float32 int16")

@@ -17,13 +17,25 @@ def check_writable(path: str, option: str = "--output") -> None:
 
 def check_output(path: str, option: str = "--output") -> None:
     """For a sketch, which may replace only another sketch."""
-    from streamsketch._sketch.storage import is_sketch_file
+    from streamsketch._sketch.storage.container import is_result_file, is_sketch_file
 
+    _check_replaceable(path, option, "sketch", is_sketch_file(path) and not is_result_file(path))
+
+
+def check_saved_result(path: str | None) -> None:
+    """For `--save`, if it was given. A result may replace only another result."""
+    from streamsketch._sketch.storage.container import is_result_file
+
+    if path is not None:
+        _check_replaceable(path, "--save", "result", is_result_file(path))
+
+
+def _check_replaceable(path: str, option: str, noun: str, is_same_kind: bool) -> None:
     check_writable(path, option)
     # An empty file is what `mktemp` leaves.
-    if os.path.exists(path) and not (_is_empty(path) or is_sketch_file(path)):
+    if os.path.exists(path) and not (is_same_kind or _is_empty(path)):
         raise SketchError(
-            f"{path} exists and is not a sketch, so it was left alone. Choose another {option}."
+            f"{path} exists and is not a {noun}, so it was left alone. Choose another {option}."
         )
 
 

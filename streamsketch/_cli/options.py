@@ -27,6 +27,9 @@ Inputs = Annotated[
     ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the whole result as JSON.")]
+Save = Annotated[
+    str | None, typer.Option(metavar="FILE", help="Also save the result, for transform to apply.")
+]
 Center = Annotated[bool, typer.Option("--center", help="Subtract each column's mean first.")]
 Scale = Annotated[bool, typer.Option("--scale", help="Give each column unit variance.")]
 Parts = Annotated[

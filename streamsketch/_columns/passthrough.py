@@ -49,7 +49,7 @@ def taken(table: pa.Table | None, rows: Array) -> pa.Table | None:
 
 
 def _taken(column: pa.ChunkedArray, rows: Array) -> pa.Array:
-    kind = _plain(column.type)
+    kind = unencoded(column.type)
     if not len(rows):
         return pa.nulls(0, kind)
     # Arrow casts list views to corrupt lists, and has no kernel at all for some other types.
@@ -66,28 +66,28 @@ def _taken(column: pa.ChunkedArray, rows: Array) -> pa.Array:
         return _text(items)
 
 
-def _plain(kind: pa.DataType) -> pa.DataType:
+def unencoded(kind: pa.DataType) -> pa.DataType:
     """`kind` without dictionaries, runs and views, whose every selection keeps all the values."""
     types = pa.types
     if types.is_dictionary(kind) or types.is_run_end_encoded(kind):
-        return _plain(kind.value_type)
+        return unencoded(kind.value_type)
     if types.is_string_view(kind):
         return pa.large_string()
     if types.is_binary_view(kind):
         return pa.large_binary()
     if types.is_list_view(kind) or types.is_large_list_view(kind):
-        return pa.large_list(_plain(kind.value_type))
+        return pa.large_list(unencoded(kind.value_type))
     if isinstance(kind, pa.BaseExtensionType):
-        storage = _plain(kind.storage_type)
+        storage = unencoded(kind.storage_type)
         return kind if storage == kind.storage_type else storage
     fields = [kind.field(index) for index in range(kind.num_fields)]
-    plain = [field.with_type(_plain(field.type)) for field in fields]
+    plain = [field.with_type(unencoded(field.type)) for field in fields]
     if plain == fields:
         return kind
     if types.is_struct(kind):
         return pa.struct(plain)
     if types.is_map(kind):
-        return pa.map_(_plain(kind.key_type), _plain(kind.item_type))
+        return pa.map_(unencoded(kind.key_type), unencoded(kind.item_type))
     return pa.large_string() if types.is_union(kind) else pa.large_list(plain[0])
 
 

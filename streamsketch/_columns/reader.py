@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch._base.config import MISSING_RULES, one_of, whole_number
 from streamsketch._base.errors import DataError
 from streamsketch._base.types import Array
 from streamsketch._columns.encodings import Place
@@ -43,6 +44,33 @@ class RowReader:
             needed, missing, () if self._picks is None else self._picks.tolist()
         )
 
+    @property
+    def used(self) -> Layout:
+        """The layout of just the inputs that are read."""
+        return self._matcher.layout
+
+    @property
+    def fills(self) -> Array:
+        """What stands for a missing value in each column that is read."""
+        return self._fills
+
+    def to_json(self) -> dict[str, Any]:
+        """All but the `fills`."""
+        indices = None if self._indices is None else self._indices.tolist()
+        return {"layout": self.layout.to_json(), "missing": self._missing, "indices": indices}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any], fills: Array) -> "RowReader":
+        layout, indices = Layout.from_json(saved["layout"]), saved["indices"]
+        one_of("missing", saved["missing"], MISSING_RULES)
+        if indices is not None:
+            indices = [whole_number("an index", index, 0, layout.width - 1) for index in indices]
+        reader = cls(layout, saved["missing"], indices)
+        if fills.shape != reader.fills.shape or not np.isfinite(fills).all():
+            raise ValueError("its fills do not go with its columns")
+        reader._fills = fills
+        return reader
+
     def apply(
         self,
         data: Any,
@@ -63,7 +91,7 @@ class RowReader:
 
         Sparse rows come as `Implicit`. The weights are ones unless asked for and in the data.
         """
-        needed = self._matcher.layout
+        needed = self.used
         found = (
             [data]
             if isinstance(data, Located)

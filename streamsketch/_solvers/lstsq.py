@@ -1,6 +1,5 @@
 """Least squares to full precision, by sketching and preconditioned iteration."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from streamsketch._base.config import (
     whole_number,
 )
 from streamsketch._base.errors import DataError, SketchError
-from streamsketch._base.result import Result
 from streamsketch._base.threads import serial_blas
 from streamsketch._base.types import Array
 from streamsketch._solvers.iterative.inputs import Operand, read_matrix, read_targets
@@ -25,27 +23,7 @@ from streamsketch._solvers.iterative.preconditioner import (
     sketch_size,
 )
 from streamsketch._solvers.iterative.tall import Tall
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class LeastSquares(Result):
-    """The solution of a least-squares problem with d unknowns.
-
-    Attributes
-    ----------
-    x : (d,) array, or (d, k) for k right-hand sides
-    residual_norm : float, or (k,) array
-        ‖Ax − b‖, measured on all rows. It does not include the ridge penalty.
-    iterations : int
-        Steps of conjugate gradients. Each reads A once.
-    rank : int
-        The numerical rank of A. It is min(n, d) if `ridge` is larger than rounding error.
-    """
-
-    x: Array
-    residual_norm: Any
-    iterations: int
-    rank: int
+from streamsketch.finalize._fitting.lstsq_result import LeastSquares
 
 
 def lstsq(

@@ -8,6 +8,7 @@ from streamsketch.finalize._covariance import covariance
 from streamsketch.finalize._cur import CUR, cur
 from streamsketch.finalize._cx import CX, cx
 from streamsketch.finalize._leverage import Leverage, leverage
+from streamsketch.finalize._load import load
 from streamsketch.finalize._product import Product, product
 from streamsketch.finalize._qb import QB, qb
 from streamsketch.finalize._regression import Regression, regression
@@ -29,6 +30,7 @@ __all__ = [
     "cur",
     "cx",
     "leverage",
+    "load",
     "pca",
     "product",
     "qb",

@@ -8,11 +8,12 @@ from scipy import linalg
 
 from streamsketch._base.config import whole_number
 from streamsketch._base.errors import SketchError
-from streamsketch._base.result import SINGLE_PRECISION, Result
+from streamsketch._base.result import SINGLE_PRECISION
 from streamsketch._base.types import Array
 from streamsketch._linalg.basis import squares
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
+from streamsketch.finalize._applying.stream import Applicable, Outputs
 from streamsketch.finalize._cx import CX, check_count, fit_columns, greedy
 from streamsketch.finalize._greedy import first_best, padded
 from streamsketch.finalize._sample import kept_rows
@@ -22,7 +23,7 @@ _NEGLIGIBLE = 1e-11
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CUR(Result):
+class CUR(Applicable):
     """A ≈ C @ U @ R, where C is some of A's columns and R some of its rows.
 
     Attributes
@@ -57,6 +58,12 @@ class CUR(Result):
     def transform(self, data: Any) -> Array:
         """C for the rows of `data`, shape (n, n_columns)."""
         return self._cx.transform(data)
+
+    def _axes(self) -> dict[str, str]:
+        return {"columns": "c", "indices": "c", "U": "cr", "R": "rd", "sample_indices": "r"}
+
+    def _outputs(self) -> Outputs:
+        return self._cx._outputs()
 
 
 def cur(sketch: Sketch, n_columns: int, n_rows: int) -> CUR:

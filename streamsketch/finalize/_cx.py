@@ -17,6 +17,7 @@ from streamsketch._linalg.operators.streams import column_streams
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
 from streamsketch.finalize import _columns
+from streamsketch.finalize._applying.stream import Applicable, Outputs
 from streamsketch.finalize._diagonal import diagonal_fit, diagonal_greedy
 from streamsketch.finalize._fitting.least_squares import Regressors
 from streamsketch.finalize._greedy import greedy_columns
@@ -26,7 +27,7 @@ _TICKETS = 2**30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CX(Tabular):
+class CX(Tabular, Applicable):
     """A ≈ C @ X, where C is `count` of A's columns. If centred, A ≈ C @ X + mean.
 
     Attributes
@@ -65,6 +66,12 @@ class CX(Tabular):
         """The chosen columns C of `data`, shape (n, count), minus their means if centred."""
         shift = 0.0 if self.mean is None else self.mean[self.indices]
         return self._reader.apply(data, lambda rows: np.asarray(rows - shift), len(self.indices))
+
+    def _axes(self) -> dict[str, str]:
+        return {"columns": "c", "indices": "c", "X": "cd", "mean": "d", "_reader": "c"}
+
+    def _outputs(self) -> Outputs:
+        return Outputs(self.columns, self.transform, self._reader)
 
 
 def cx(

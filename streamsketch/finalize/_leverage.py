@@ -16,6 +16,7 @@ from streamsketch._linalg.basis import squares
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
 from streamsketch.finalize import _columns
+from streamsketch.finalize._applying.stream import Applicable, Outputs
 from streamsketch.finalize._diagonal import unexplained
 from streamsketch.finalize._fitting.least_squares import Regressors
 
@@ -25,7 +26,7 @@ _LEAST_SAVING = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Leverage(Tabular):
+class Leverage(Tabular, Applicable):
     """Leverage scores of the uncentred data. The scores of the sketched rows add up to `rank`.
 
     Attributes
@@ -66,6 +67,12 @@ class Leverage(Tabular):
         return self._reader.apply(
             data, lambda rows: squares((rows @ self._whitener).T), None, weight_power=1
         )
+
+    def _axes(self) -> dict[str, str]:
+        return {"column_scores": "d", "_columns": "d", "_whitener": "dr", "_reader": "d"}
+
+    def _outputs(self) -> Outputs:
+        return Outputs(["leverage"], self.score, self._reader)
 
 
 def leverage(

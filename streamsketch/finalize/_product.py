@@ -7,11 +7,12 @@ import numpy as np
 
 from streamsketch._base.config import check_bytes, one_of
 from streamsketch._base.errors import SketchError, listing, warn
-from streamsketch._base.result import SINGLE_PRECISION, Result
+from streamsketch._base.result import SINGLE_PRECISION
 from streamsketch._base.types import Array
 from streamsketch._linalg.basis import squares
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
+from streamsketch._sketch.storage.results import Storable
 from streamsketch.finalize import _columns
 from streamsketch.finalize._columns import Keys
 from streamsketch.finalize._sample import KeptRows, kept_rows
@@ -21,7 +22,7 @@ _SUSPECT = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Product(Result):
+class Product(Storable):
     """An unbiased estimate `matrix` of a product, and `error`, its expected Frobenius error.
 
     `error` is a root mean square over seeds, and 0 if `exact`, which means that no random sketch or

@@ -16,12 +16,13 @@ from streamsketch._linalg.basis import squares
 from streamsketch._linalg.directions import missed_energy, signs_for, top_singular
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
+from streamsketch.finalize._applying.stream import Applicable, Outputs, numbered
 from streamsketch.finalize._spectral import spectral_bound
 from streamsketch.parts._kept import KeptRange
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class QB(Tabular):
+class QB(Tabular, Applicable):
     """A − mean ≈ Q·B, where `mean` is zero unless centring was asked for.
 
     Attributes
@@ -89,6 +90,14 @@ class QB(Tabular):
         """A table with one row per row of B: its number from 1, its `norm` and its `vector`."""
         numbers, norms = np.arange(1, self.rank + 1), np.linalg.norm(self.B, axis=1)
         return pa.table({"component": numbers, "norm": norms, "vector": vectors(self.B)})
+
+    def _axes(self) -> dict[str, str]:
+        of_columns = dict.fromkeys(("columns", "mean", "_reader", "_origin"), "d")
+        factors = {"rank": "k", "B": "kd", "Q": "nk", "rows": "n"}
+        return of_columns | factors | {"_map": "dk", "_intercept": "k"}
+
+    def _outputs(self) -> Outputs:
+        return Outputs(numbered("q", self.rank), self.transform, self._reader)
 
     def _q_rows(self, rows: Array) -> Array:
         return (rows - self._origin) @ self._map + self._intercept

@@ -13,10 +13,12 @@ from streamsketch._base.errors import SketchError, listing, warn
 from streamsketch._base.result import SINGLE_PRECISION, Tabular
 from streamsketch._base.types import Array
 from streamsketch._columns.categories import Categories
+from streamsketch._columns.passthrough import distinct
 from streamsketch._columns.reader import RowReader
 from streamsketch._columns.vectors import Vector
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
+from streamsketch.finalize._applying.stream import Applicable, Outputs
 from streamsketch.finalize._columns import Keys, noise
 from streamsketch.finalize._fitting.sampled_fit import solve_on_sample
 from streamsketch.finalize._fitting.solution import Solution, solve_on_sketch
@@ -27,7 +29,7 @@ PerTarget = Any
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Regression(Tabular):
+class Regression(Tabular, Applicable):
     """A fitted linear model of p features. A list of t targets adds a first axis of length t.
 
     Attributes
@@ -109,6 +111,17 @@ class Regression(Tabular):
     def summary(self) -> str:
         """A table of the coefficients and the fit, in the manner of R's `summary(lm(...))`."""
         return summarize(self)
+
+    def _axes(self) -> dict[str, str]:
+        t = "" if isinstance(self.target, str) else "t"
+        of_terms = dict.fromkeys(("coef", "stderr", "pvalues"), f"{t}p")
+        constant = "intercept", "intercept_stderr", "intercept_pvalue"
+        fit = "target", "r2", "residual_norm", "residual_excess"
+        return {"features": "p", "_reader": "p"} | of_terms | dict.fromkeys(constant + fit, t)
+
+    def _outputs(self) -> Outputs:
+        names = distinct(f"predicted_{name}" for name in self._targets)
+        return Outputs(names, self.predict, self._reader)
 
 
 def regression(

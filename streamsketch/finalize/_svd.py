@@ -13,11 +13,12 @@ from streamsketch._columns.reader import RowReader
 from streamsketch._linalg.directions import Directions
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
+from streamsketch.finalize._applying.stream import Applicable, Outputs, numbered
 from streamsketch.finalize._dominance import warn_of_dominant_columns
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SVD(Tabular):
+class SVD(Tabular, Applicable):
     """The leading right singular vectors V of A.
 
     Attributes
@@ -72,6 +73,13 @@ class SVD(Tabular):
         numbers = {"component": np.arange(1, self.rank + 1)}
         return pa.table(numbers | self._figures() | {"vector": vectors(self.components)})
 
+    def _axes(self) -> dict[str, str]:
+        of_components = dict.fromkeys(("rank", "singular_values", "singular_value_errors"), "k")
+        return of_components | {"columns": "d", "components": "kd", "_reader": "d"}
+
+    def _outputs(self) -> Outputs:
+        return Outputs(numbered("sv", self.rank), self.transform, self._reader)
+
     def _figures(self) -> dict[str, Array]:
         return {"singular_value": self.singular_values, "error": self.singular_value_errors}
 
@@ -94,6 +102,13 @@ class PCA(SVD):
     mean: Array
     scale: Array
     whiten: bool
+
+    def _axes(self) -> dict[str, str]:
+        variances = dict.fromkeys(("explained_variance", "explained_variance_ratio"), "k")
+        return super()._axes() | variances | {"mean": "d", "scale": "d"}
+
+    def _outputs(self) -> Outputs:
+        return Outputs(numbered("pc", self.rank), self.transform, self._reader)
 
     def _figures(self) -> dict[str, Array]:
         names = "explained_variance", "explained_variance_ratio"

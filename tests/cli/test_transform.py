@@ -67,3 +67,45 @@ def test_a_mistake_is_named_and_no_file_is_touched(run, saved, tmp_path, line, m
     outcome = run(f"transform a.sketch {line}")
     assert outcome.status == 1 and message in outcome.err
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("pca a.sketch --rank 2 --scale", lambda s: finalize.pca(s, 2, scale=True)),
+        ("svd a.sketch --rank 2 --json", lambda s: finalize.svd(s, 2)),
+        ("qb a.sketch --rank 2", lambda s: finalize.qb(s, 2)),
+        ("cx a.sketch --count 2", lambda s: finalize.cx(s, 2)),
+        ("regress a.sketch --target y", lambda s: finalize.regression(s, "y")),
+        ("leverage a.sketch data", finalize.leverage),
+    ],
+)
+def test_a_saved_result_transforms_without_its_sketch(run, saved, tmp_path, command, expected):
+    assert run(f"{command} --save a.result").status == 0
+    assert run(f"{command} --save a.result").status == 0
+    (tmp_path / "a.sketch").unlink()
+    assert run("transform a.result data -o out.parquet --keep note").status == 0
+    table, wanted = pq.read_table("out.parquet"), expected(saved).apply("data", keep="note")
+    assert table.schema == wanted.schema
+    assert_allclose(table.to_pandas().iloc[:, 1:], wanted.read_pandas().iloc[:, 1:], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("pca data --save a.sketch", "is not a result"),
+        ("pca data --save data/0.parquet", "is not a result"),
+        ("sketch data -o a.result", "is not a sketch"),
+        ("pca a.result", "streamsketch transform"),
+        ("transform a.result data -o out.parquet --rank 1", "already a result"),
+        ("transform a.result data -o out.parquet --to svd", "already a result"),
+        ("transform product.result data -o out.parquet", "holds a Product"),
+    ],
+)
+def test_sketches_and_results_are_not_taken_for_each_other(run, saved, tmp_path, line, message):
+    finalize.pca(saved).save("a.result")
+    finalize.product(saved, "a").save("product.result")
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    outcome = run(line)
+    assert outcome.status == 1 and message in outcome.err
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before

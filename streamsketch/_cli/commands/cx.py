@@ -6,8 +6,9 @@ import typer
 
 import streamsketch as ss
 from streamsketch._base.config import Options
+from streamsketch._cli.destinations import check_saved_result
 from streamsketch._cli.inputs import sketch_of
-from streamsketch._cli.options import AsJson, Center, Inputs, Reading, reads_data
+from streamsketch._cli.options import AsJson, Center, Inputs, Reading, Save, reads_data
 from streamsketch._cli.output import print_error, print_heading, print_json, print_table
 
 
@@ -25,12 +26,16 @@ def cx(
     ] = "greedy",
     center: Center = False,
     as_json: AsJson = False,
+    save: Save = None,
     *,
     reading: Reading,
 ) -> None:
     """Choose a few of the data's own columns, C, and weights X so that the data ≈ CX."""
+    check_saved_result(save)
     sketch = sketch_of(inputs, reading.preferring(rank=max(Options.rank, count, rank or 0)))
     result = ss.finalize.cx(sketch, count, rank=rank, method=method, center=center)
+    if save is not None:
+        result.save(save)
     if as_json:
         print_json(result.to_dict())
         return

@@ -7,8 +7,9 @@ import typer
 import streamsketch as ss
 from streamsketch._base.config import Options
 from streamsketch._base.display import number, shortened
+from streamsketch._cli.destinations import check_saved_result
 from streamsketch._cli.inputs import Sources, sketch_of
-from streamsketch._cli.options import AsJson, Inputs, Reading, reads_data
+from streamsketch._cli.options import AsJson, Inputs, Reading, Save, reads_data
 from streamsketch._cli.output import counted, print_heading, print_json, print_lines, print_table
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ def leverage(
         int | None, typer.Option(help="Score within this many leading directions. Default: all.")
     ] = None,
     as_json: AsJson = False,
+    save: Save = None,
     *,
     reading: Reading,
 ) -> None:
@@ -35,6 +37,7 @@ def leverage(
     """
     from streamsketch._cli.top_rows import top_rows
 
+    check_saved_result(save)
     sources = Sources.of(inputs)
     if not sources.data:
         raise ss.SketchError(
@@ -47,6 +50,8 @@ def leverage(
     sketch = sketch_of(sources.saved or sources.data, reading)
     result = ss.finalize.leverage(sketch, rank)
     found = top_rows(result, sketch._snapshot().fixed.layout, sources.data, top)
+    if save is not None:
+        result.save(save)
     if as_json:
         print_json(result.to_dict() | found.to_dict())
         return

@@ -7,8 +7,9 @@ import typer
 
 import streamsketch as ss
 from streamsketch._base.display import number
+from streamsketch._cli.destinations import check_saved_result
 from streamsketch._cli.inputs import sketch_of
-from streamsketch._cli.options import AsJson, Center, Inputs, Rank, Reading, Scale, reads_data
+from streamsketch._cli.options import AsJson, Center, Inputs, Rank, Reading, Save, Scale, reads_data
 from streamsketch._cli.output import (
     print_error,
     print_heading,
@@ -34,12 +35,16 @@ def qb(
     ] = None,
     center: Center = False,
     as_json: AsJson = False,
+    save: Save = None,
     *,
     reading: Reading,
 ) -> None:
     """Approximate the data by a low-rank product QB, where Q has orthonormal columns."""
+    check_saved_result(save)
     sketch = sketch_of(inputs, reading.preferring(rank=rank), "low_rank")
     result = ss.finalize.qb(sketch, rank, tol=tol, center=center)
+    if save is not None:
+        result.save(save)
     if as_json:
         print_json(result.to_dict())
         return
@@ -51,10 +56,20 @@ def qb(
 
 
 @reads_data
-def svd(inputs: Inputs, rank: Rank = None, as_json: AsJson = False, *, reading: Reading) -> None:
+def svd(
+    inputs: Inputs,
+    rank: Rank = None,
+    as_json: AsJson = False,
+    save: Save = None,
+    *,
+    reading: Reading,
+) -> None:
     """Largest singular values and right singular vectors."""
+    check_saved_result(save)
     sketch = sketch_of(inputs, reading.preferring(rank=rank), "low_rank")
     result = ss.finalize.svd(sketch, rank)
+    if save is not None:
+        result.save(save)
     if as_json:
         print_json(result.to_dict())
         return
@@ -69,12 +84,16 @@ def pca(
     rank: Rank = None,
     scale: Scale = False,
     as_json: AsJson = False,
+    save: Save = None,
     *,
     reading: Reading,
 ) -> None:
     """Principal components, and the variance that they explain."""
+    check_saved_result(save)
     sketch = sketch_of(inputs, reading.preferring(rank=rank, scale=scale), "low_rank")
     result = ss.finalize.pca(sketch, rank, scale=scale)
+    if save is not None:
+        result.save(save)
     if as_json:
         print_json(result.to_dict())
         return

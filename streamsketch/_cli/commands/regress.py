@@ -7,8 +7,9 @@ import typer
 
 import streamsketch as ss
 from streamsketch._base.errors import suggestion
+from streamsketch._cli.destinations import check_saved_result
 from streamsketch._cli.inputs import Sources, sketch_of
-from streamsketch._cli.options import AsJson, Inputs, Reading, reads_data, split_names
+from streamsketch._cli.options import AsJson, Inputs, Reading, Save, reads_data, split_names
 from streamsketch._cli.output import print_json, print_lines
 
 
@@ -27,6 +28,7 @@ def regress(
         typer.Option(help="Solve on the sketch, or on the rows that --sample-size keeps."),
     ] = "sketch",
     as_json: AsJson = False,
+    save: Save = None,
     *,
     reading: Reading,
 ) -> None:
@@ -34,6 +36,7 @@ def regress(
 
     Given data, it reads only the columns that it needs, and is exact if memory allows.
     """
+    check_saved_result(save)
     targets = split_names(target)
     predictors = None if features is None else split_names(features)
     sources = Sources.of(inputs)
@@ -47,6 +50,8 @@ def regress(
         ridge=ridge,
         method=method,
     )
+    if save is not None:
+        result.save(save)
     if as_json:
         print_json(result.to_dict())
     else:

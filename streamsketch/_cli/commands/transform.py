@@ -1,8 +1,7 @@
-"""`transform`: data through a saved sketch's answer, into Parquet."""
+"""`transform`: data through a saved result, or a saved sketch's answer, into Parquet."""
 
 import sys
-from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -11,6 +10,9 @@ from streamsketch._cli.destinations import check_not_input
 from streamsketch._cli.inputs import Sources, load_saved
 from streamsketch._cli.options import Rank, split_names
 from streamsketch._cli.output import counted, print_lines
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 _APPLIES_TO = {
     "scale": ("pca",),
@@ -22,7 +24,7 @@ _APPLIES_TO = {
 
 
 def transform(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="A saved sketch.")],
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A saved sketch or result.")],
     inputs: Annotated[list[str], typer.Argument(metavar="INPUT", help="The rows to transform.")],
     output: Annotated[
         str, typer.Option("--output", "-o", metavar="FILE", help="Parquet to write.")
@@ -48,49 +50,75 @@ def transform(
     There is one row for each row read, in order. A row that the sketch would drop gets nulls.
     """
     from streamsketch._base.result import exactly, is_coarse
-    from streamsketch._cli.transforming import write_transformed
+    from streamsketch._sketch.storage.container import is_result_file
 
-    to = to or ("regression" if target else "pca")
     given = {
         name: v
         for name, v in locals().items()
         if name in _APPLIES_TO and v is not None and v is not False
     }
-    if stray := [name for name in given if to not in _APPLIES_TO[name]]:
-        raise ss.SketchError(f"--{stray[0]} does not apply to {to}. Leave it out, or change --to.")
     if saved := Sources.of(inputs).saved:
-        raise ss.SketchError(f"{saved[0]} is a sketch. Name one sketch first, and then the data.")
+        raise ss.SketchError(
+            f"{saved[0]} is a sketch or a result. Name one of those first, and then the data."
+        )
     check_not_input(output, [file, *inputs], b"PAR1")
-    held = load_saved([file])
-    result, function, names = _answer(
-        held.sketch() if isinstance(held, ss.Window) else held, to, given
-    )
+    if is_result_file(file):
+        result = _saved_result(file, ["to"] * bool(to) + [*given])
+    else:
+        result = _answer(file, to or ("regression" if target else "pca"), given)
     shown = sys.stderr.isatty() if progress is None else progress
-    n_rows, n_null = write_transformed(
-        result, function, names, inputs, split_names(keep or []), output, shown
-    )
+    n_rows, n_null = _write(result.apply(inputs, keep=split_names(keep or [])), output, shown)
     lines = [f"Wrote {output}: {counted(n_rows, 'row')}."]
     lines += [f"Null, for missing values: {counted(n_null, 'row')}."] * bool(n_null)
-    lines += [f"The {to} is approximate, from a random sketch."] * (not result.exact)
+    name = type(result).__name__.lower()
+    lines += [f"The {name} is approximate, from a random sketch."] * (not result.exact)
     if result.exact and is_coarse(result.precision):
-        lines.append(f"The {to} is {exactly(result.precision)}.")
+        lines.append(f"The {name} is {exactly(result.precision)}.")
     print_lines(*lines)
 
 
-def _answer(
-    sketch: "ss.Sketch", to: str, options: dict[str, Any]
-) -> tuple[Any, Callable[[Any], Any], list[str]]:
-    """The result, what it does to rows, and the names of the columns that come out."""
-    if to == "regression":
-        if "target" not in options:
-            raise ss.SketchError("A regression needs --target, the column to predict.")
-        named: dict[str, Any] = {
-            key: split_names(options[key]) for key in ("target", "features") if key in options
-        }
-        fit = ss.finalize.regression(sketch, **options | named)
-        return fit, fit.predict, [f"predicted_{name}" for name in fit.target]
-    result = getattr(ss.finalize, to)(sketch, **options)
-    if to == "leverage":
-        return result, result.score, ["leverage"]
-    prefix = {"pca": "pc", "svd": "sv", "qb": "q"}[to]
-    return result, result.transform, [f"{prefix}{number + 1}" for number in range(result.rank)]
+def _saved_result(file: str, flags: list[str]) -> Any:
+    if flags:
+        raise ss.SketchError(
+            f"--{flags[0]} cannot change {file}, which is already a result. Leave it out, or name "
+            "a sketch."
+        )
+    if not hasattr(result := ss.finalize.load(file), "apply"):
+        raise ss.SketchError(
+            f"{file} holds a {type(result).__name__}, which gives nothing for a row. Name another "
+            "result, or a sketch."
+        )
+    return result
+
+
+def _answer(file: str, to: str, options: dict[str, Any]) -> Any:
+    if stray := [name for name in options if to not in _APPLIES_TO[name]]:
+        raise ss.SketchError(f"--{stray[0]} does not apply to {to}. Leave it out, or change --to.")
+    if to == "regression" and "target" not in options:
+        raise ss.SketchError("A regression needs --target, the column to predict.")
+    named = {key: split_names(options[key]) for key in ("target", "features") if key in options}
+    held = load_saved([file])
+    sketch = held.sketch() if isinstance(held, ss.Window) else held
+    return getattr(ss.finalize, to)(sketch, **options | named)
+
+
+def _write(batches: "pa.RecordBatchReader", output: str, progress: bool) -> tuple[int, int]:
+    """The rows written, and those of them that are null. A failure leaves no partial file."""
+    import pyarrow.parquet as pq
+
+    from streamsketch._base.progress import progress_bar
+    from streamsketch._sketch.storage.container import replacing
+
+    n_rows = n_null = 0
+    with (
+        replacing(output) as file,
+        progress_bar(progress, None) as advance,
+        pq.ParquetWriter(file, batches.schema) as writer,
+    ):
+        for batch in batches:
+            writer.write_batch(batch)
+            n_rows, n_null = n_rows + len(batch), n_null + batch.columns[-1].null_count
+            advance(len(batch), 0)
+        if not n_rows:
+            raise ss.DataError("The inputs have no rows. Name one that has some.")
+    return n_rows, n_null

@@ -7,6 +7,7 @@ import contextlib
 import hashlib
 import json
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from typing import Any, BinaryIO
@@ -23,6 +24,11 @@ _SIGNATURE = b"streamsketch_header"
 _MARKER = b"streamsketch-sha256:"
 _DIGEST_BYTES = 32
 _TYPES = ("float64", "float32", "int64", "int32", "uint8")
+# The first key of the header, which tells a sketch from a result within those bytes too.
+_FIRST_KEY = re.compile(rb'\{"(format_version|result)": ')
+_START_BYTES = 2048
+_MALFORMED = (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError, OSError,
+              RecursionError, pa.ArrowException)  # fmt: skip
 _SCHEMA = pa.schema(
     [
         (_SIGNATURE.decode(), pa.large_binary()),
@@ -83,24 +89,65 @@ def _has_signature(start: bytes) -> bool:
     return start.startswith(_ARROW_MAGIC) and _SIGNATURE in start
 
 
-def is_sketch_file(path: str | os.PathLike[str]) -> bool:
-    """Whether a path holds a sketch, whole or damaged, rather than data."""
+def _start_of(path: str | os.PathLike[str]) -> bytes:
     if not os.path.isfile(path):
-        return False
+        return b""
     with open(path, "rb") as file:
-        return _has_signature(file.read(2048))
+        return file.read(_START_BYTES)
 
 
-def unpack(contents: memoryview, what: str) -> tuple[dict[str, Any], dict[str, Array]]:
+def is_sketch_file(path: str | os.PathLike[str]) -> bool:
+    """Whether a path holds a sketch or a result, whole or damaged, rather than data."""
+    return _has_signature(_start_of(path))
+
+
+def is_result_file(path: str | os.PathLike[str]) -> bool:
+    """Whether a path holds a result, whole or damaged."""
+    first = _FIRST_KEY.search(start := _start_of(path))
+    return _has_signature(start) and first is not None and first[1] == b"result"
+
+
+def contents_of(path: str | os.PathLike[str]) -> memoryview:
+    with open(path, "rb") as file:
+        start = file.read(_START_BYTES)
+        # A large data file given by mistake is refused without being read.
+        return memoryview(start + (file.read() if start.startswith(_ARROW_MAGIC) else b""))
+
+
+def check_version(what: str, version: int, newest: int) -> None:
+    if version > newest:
+        raise FormatError(
+            f"{what} has format version {version}, and this release reads up to {newest}. "
+            "Upgrade streamsketch."
+        )
+
+
+@contextlib.contextmanager
+def malformed_as_error(what: str, noun: str) -> Iterator[None]:
+    """Turn any failure to make sense of a file's contents into a `FormatError`."""
+    try:
+        yield
+    except FormatError:
+        raise
+    except _MALFORMED as error:
+        raise FormatError(
+            f"{what} is not a {noun} that this release can open: {str(error).rstrip('.')}. "
+            "If a newer release wrote it, upgrade streamsketch."
+        ) from error
+
+
+def unpack(
+    contents: memoryview, what: str, noun: str = "sketch"
+) -> tuple[dict[str, Any], dict[str, Array]]:
     """The inverse of `pack`. Nothing is parsed until the checksum holds."""
     at, digest = _digest(contents)
     if contents[at : at + _DIGEST_BYTES] != digest:
-        if _has_signature(bytes(contents[:2048])):
+        if _has_signature(bytes(contents[:_START_BYTES])):
             raise FormatError(
                 f"{what} is damaged or cut short: its checksum does not match. "
                 "Copy it again, or rebuild it from the data."
             )
-        raise FormatError(f"{what} is not a sketch, or its start is damaged. Use ingest for data.")
+        raise FormatError(f"{what} is not a {noun}, or its start is damaged. Use ingest for data.")
     reader = pa.ipc.open_file(pa.py_buffer(contents))
 
     def cell(index: int, name: str) -> Any:

@@ -3,8 +3,6 @@
 import os
 from typing import Any
 
-import pyarrow as pa
-
 from streamsketch._base.config import whole_number
 from streamsketch._base.config.registry import PARTS, unregistered
 from streamsketch._base.errors import FormatError, MergeError
@@ -16,8 +14,6 @@ from streamsketch._sketch.storage import container, states
 
 FORMAT_VERSION = 1
 SUFFIX = ".sketch"
-_MALFORMED = (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError, OSError,
-              RecursionError, pa.ArrowException)  # fmt: skip
 
 
 def encode(held: BaseState) -> memoryview:
@@ -47,37 +43,27 @@ def _window_of(frame: State, saved: dict[str, Any], arrays: dict[str, Array]) ->
 
 
 def decode(data: bytes | bytearray | memoryview, what: str = "The data") -> BaseState:
-    try:
+    with container.malformed_as_error(what, "sketch"):
         header, arrays = container.unpack(memoryview(data).cast("B"), what)
-        version = whole_number("format_version", header["format_version"], 1)
-        if version > FORMAT_VERSION:
+        if "result" in header:
             raise FormatError(
-                f"{what} has format version {version}, and this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade streamsketch."
+                f"{what} holds a result, not a sketch. Open it with streamsketch.finalize.load, or "
+                "apply it with the command `streamsketch transform`."
             )
+        version = whole_number("format_version", header["format_version"], 1)
+        container.check_version(what, version, FORMAT_VERSION)
         for name in header["options"].get("parts", ()):
             if name not in PARTS:
                 raise FormatError(f"{what} holds a part of a user's own. {unregistered(name)}")
         state = states.filled(states.blank(header), header, arrays)
         return _window_of(state, header["window"], arrays) if "window" in header else state
-    except FormatError:
-        raise
-    except _MALFORMED as error:
-        raise FormatError(
-            f"{what} is not a sketch that this release can open: {str(error).rstrip('.')}. "
-            "If a newer release wrote it, upgrade streamsketch."
-        ) from error
 
 
 def read(path: str | os.PathLike[str]) -> BaseState:
     """A file, or the sum of the files in a folder."""
     if os.path.isdir(path):
         return _read_folder(os.fspath(path))
-    with open(path, "rb") as file:
-        start = file.read(2048)
-        # A large data file given by mistake is refused without being read.
-        rest = file.read() if start.startswith(b"ARROW1") else b""
-    return decode(start + rest, os.fspath(path))
+    return decode(container.contents_of(path), os.fspath(path))
 
 
 def saved_files(folder: str | os.PathLike[str]) -> list[str]:

@@ -1,0 +1,1 @@
+"""Applying a result to any input, as a stream of Arrow batches."""
