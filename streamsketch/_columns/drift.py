@@ -6,11 +6,13 @@ import numpy as np
 import pyarrow as pa
 
 from streamsketch._base.config import Options
+from streamsketch._base.config.encodings import EXAMPLES
 from streamsketch._base.errors import listing, warn
-from streamsketch._columns.arrow.numbers import is_number, is_number_list
+from streamsketch._columns.arrow.numbers import is_number, is_number_list, plain_type
 from streamsketch._columns.arrow.structs import parents, unnested, with_parents
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.selection import input_names
+from streamsketch._columns.text import first_words, is_text
 from streamsketch._sources.file import File, is_telling
 
 
@@ -18,35 +20,88 @@ def looked_ahead(head: pa.RecordBatch, files: list[File], options: Options) -> p
     """`head`, from the first of `files`, with later values in the columns that it leaves open."""
     names = head.schema.names
     named = [key for key in (*(options.columns or ()), options.weight) if isinstance(key, str)]
-    by_name = options.columns is not None and all(isinstance(k, str) for k in options.columns)
-    wanted = set(with_parents(named))
-    unknown = {
+    declared = [key for option in EXAMPLES for key, _ in getattr(options, option) or ()]
+    wanted = set(names)
+    if options.columns is not None:
+        wanted = set(with_parents(_by_name(head, [*options.columns, options.weight])))
+    encoded = set(_by_name(head, declared))
+    wanted = (wanted | encoded).difference(_by_name(head, options.exclude))
+    kinds = dict(zip(names, head.schema.types, strict=True))
+    open_kinds = {kind for kind in set(kinds.values()) if not is_number(kind)}
+    blank = {
         name
-        for name, column in zip(names, head.columns, strict=True)
-        if not is_telling(column) and name not in options.exclude
-        if name in wanted or not by_name
+        for at, name in enumerate(names)
+        if name in wanted and kinds[name] in open_kinds and _is_blank(head.column(at))
     }
+    unknown = {name for name in blank if not is_text(kinds[name])}
+    # Only its values tell whether text holds numbers, and the first file's are enough.
+    texts = blank - unknown - encoded if options.columns is None else set()
     present = set(names)
     absent = {name for name in named if present.isdisjoint(with_parents([name]))}
     for file in files:
-        if not (asked := unknown | absent):
+        if not (asked := unknown | absent | texts):
             break
         for name, values in file.examples(asked).items():
-            values = values.drop_null() if 0 < values.null_count < len(values) else values
-            values = values.take(np.arange(len(head)) % len(values))
+            if values.null_count == len(values) and name not in absent and _is_nested(values.type):
+                continue
+            if len(values) > len(head) == 1:  # An outline of nulls takes as many as there are.
+                head = _repeated(head, len(values), wanted | absent)
+            values = _cycled(values, len(head))
             if name in absent:
                 head = head.append_column(name, values)
             else:
                 at = names.index(name)
                 head = head.set_column(at, name, _completed(head.column(at), values))
             unknown.discard(name)
-        absent = set()
+        absent, texts = set(), set()
     return head
+
+
+def _by_name(head: pa.RecordBatch, keys: Collection[str | int | None]) -> list[str]:
+    """A position that is out of range is passed over here, and refused when columns are chosen."""
+    offered = input_names(head)[1] if any(isinstance(key, int) for key in keys) else ()
+    found = [offered[k] for k in keys if isinstance(k, int) and -len(offered) <= k < len(offered)]
+    return [*found, *(key for key in keys if isinstance(key, str))]
+
+
+def _is_nested(kind: pa.DataType) -> bool:
+    return pa.types.is_nested(plain_type(kind))
+
+
+def _is_blank(column: pa.Array) -> bool:
+    if is_text(column.type):
+        return not first_words(column)
+    return not is_telling(column) or (_is_nested(column.type) and column.null_count == len(column))
+
+
+def _repeated(row: pa.RecordBatch, count: int, wanted: Collection[str]) -> pa.RecordBatch:
+    """Even nulls take room in a list of fixed size, so an unwanted one loses its type."""
+    columns = [
+        pa.nulls(count)
+        if name not in wanted and pa.types.is_fixed_size_list(plain_type(column.type))
+        else _cycled(column, count)
+        for name, column in zip(row.schema.names, row.columns, strict=True)
+    ]
+    return pa.RecordBatch.from_arrays(columns, row.schema.names, metadata=row.schema.metadata)
+
+
+def _cycled(values: pa.Array, count: int) -> pa.Array:
+    """`count` values, with nulls only if there is nothing else."""
+    if values.null_count == len(values):
+        return pa.nulls(count, values.type)
+    if len(values) >= count and not values.null_count:
+        return values.slice(0, count)
+    if values.type == pa.string_view():  # Arrow cannot pick among these.
+        values = values.cast(pa.large_string())
+    values = values.drop_null() if values.null_count else values
+    return values.take(np.arange(count) % len(values))
 
 
 def _completed(early: pa.Array, late: pa.Array) -> pa.Array:
     """`late` where `early` tells nothing. A struct keeps the fields that it had."""
-    if is_telling(early):
+    if early.null_count == len(early) and early.type == late.type:
+        return late
+    if not _is_blank(early):
         return early
     if not (pa.types.is_struct(early.type) and pa.types.is_struct(late.type)):
         return late

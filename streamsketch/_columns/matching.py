@@ -12,6 +12,7 @@ from streamsketch._columns.arrow.primitive import PRIMITIVES, PrimitiveColumns
 from streamsketch._columns.arrow.structs import unnested
 from streamsketch._columns.encodings import MissingRule, Place
 from streamsketch._columns.layout import Layout, array_names, check_width
+from streamsketch._columns.text import TextReader, holds_text, is_text
 from streamsketch._columns.vectors import Vector
 from streamsketch._linalg.dense import Dense
 from streamsketch._linalg.sparse import Block, as_block, beside
@@ -28,6 +29,7 @@ class Matcher:
         self.layout, self.missing, self._picks = layout, missing, picks
         self._last: tuple[Any, Any] | None = None
         self._fields = [name for name in layout.inputs if "." in name]
+        self._text, self._inputs = TextReader(), frozenset(layout.inputs)
         self._rules = {}
         for name in layout.encodings:
             span = layout.spans[name]
@@ -40,6 +42,8 @@ class Matcher:
     def read(self, batch: Batch, where: str = "", first_row: int = 0, workers: int = 1) -> Block:
         """The d columns of a batch that has rows, with NaN for null."""
         is_matrix = isinstance(batch, Matrix)
+        if not isinstance(batch, Matrix):
+            self._text.note_units(batch.schema, self._inputs, where)
         if self._fields and not is_matrix:
             batch = unnested(batch, self.layout.encodings, self._fields)
         schema = (batch.values.shape[1], batch.names) if isinstance(batch, Matrix) else batch.schema
@@ -149,6 +153,8 @@ class Matcher:
             column = pa.nulls(len(batch)) if position == _ABSENT else batch.column(position)
             place = Place(name, where, first_row)
             if name in layout.encodings:
+                if isinstance(layout.encodings[name], Vector) and holds_text(column.type):
+                    column = column if is_text(column.type) else self._text.read(column, place)
                 blocks.append(layout.encodings[name].read(column, place, self._rules[name]))
                 order.extend(layout.spans[name] if len(positions) > 1 else ())
             elif is_readable(column.type):
@@ -157,6 +163,8 @@ class Matcher:
                 scalars[name] = pa.nulls(len(column), pa.uint8())
             elif fault := (batch.field(position).metadata or {}).get(FAULT):
                 raise DataError(fault.decode())
+            elif is_text(column.type):
+                scalars[name] = self._text.read(column, place)
             else:
                 raise DataError(
                     f"{place} holds {column.type}, but the sketch expects numbers. Convert it, or "

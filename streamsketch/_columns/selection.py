@@ -12,12 +12,19 @@ from streamsketch._base.config import Options
 from streamsketch._base.config.encodings import EXAMPLES
 from streamsketch._base.errors import DataError, listing, suggestion
 from streamsketch._columns.arrow.entries import holds_many
-from streamsketch._columns.arrow.numbers import is_number, is_number_list, is_readable
+from streamsketch._columns.arrow.numbers import is_number, is_number_list, is_readable, plain_array
 from streamsketch._columns.arrow.structs import parents, unnested
 from streamsketch._columns.categories import Categories
 from streamsketch._columns.encodings import Encoding, Place
 from streamsketch._columns.hashed import Hashed
 from streamsketch._columns.layout import Layout, array_names, check_width
+from streamsketch._columns.text import (
+    advice_on_text,
+    holds_text,
+    is_text,
+    with_items,
+    written_as_text,
+)
 from streamsketch._columns.vectors import Vector
 from streamsketch._sources.batches import Batch, Matrix
 
@@ -83,6 +90,8 @@ def infer_layout(
         chosen, encodings = [name for name in chosen if name not in ignored], encodings | vectors
     if not chosen:
         found = f" Left out for their type: {listing(list(ignored))}." if ignored else ""
+        if texts := written_as_text([batch], ignored):
+            found += f" {advice_on_text(texts)}."
         raise DataError(
             f"{where or 'The data'} has no usable column.{found} A sketch needs numbers, booleans, "
             "decimals, lists of them that share a length, or columns named in categories, hashed "
@@ -146,9 +155,11 @@ def _classify(
             continue
         if pa.types.is_primitive(kind) and is_number(kind):
             numeric.add(kind.id)
-        elif is_number(kind) or (name in named and is_readable(kind)):
+        elif is_number(kind) or (name in named and (is_readable(kind) or is_text(kind))):
             continue
-        elif vector := Vector.of(batch.column(position), Place(name, where)):
+        elif vector := Vector.of(
+            _shape_of(batch.column(position), name in named), Place(name, where)
+        ):
             encodings[name] = vector
         elif name not in named:
             ignored[name] = None
@@ -159,6 +170,14 @@ def _classify(
                 "Convert it, name it in categories, hashed or sparse, or leave it out of columns."
             )
     return encodings, ignored
+
+
+def _shape_of(column: pa.Array, is_named: bool) -> pa.Array:
+    """Lists of text that were asked for stand as lists of numbers, to find their length."""
+    if not (is_named and holds_text(column.type)):
+        return column
+    lists = plain_array(column)
+    return with_items(lists, pa.nulls(len(lists.flatten()), pa.float64()))
 
 
 def resolve(

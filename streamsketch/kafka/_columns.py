@@ -16,6 +16,7 @@ from streamsketch._base.types import Array
 from streamsketch._columns.arrow.structs import unnested
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.selection import infer_layout
+from streamsketch._columns.text import first_words, is_text, warn_of_text
 from streamsketch._sketch.methods import choose_sizes
 from streamsketch._sources.batches import Batch, Matrix
 
@@ -53,7 +54,9 @@ def voted_layout(batches: list[tuple[Batch, Array]], options: Options, time: str
     voters = [voters[i] for i in sorted(range(len(voters)), key=lambda i: -tally[ballots[i]])]
     if options.columns is not None or isinstance(voters[0][1], Matrix):
         return voters[0][0]
-    return _by_field([v for v in voters if not isinstance(v[1], Matrix)], options)
+    layout = _by_field([v for v in voters if not isinstance(v[1], Matrix)], options)
+    warn_of_text((batch for batch, _ in batches), layout.ignored)
+    return layout
 
 
 def _by_field(voters: list[tuple[Layout, Batch]], options: Options) -> Layout:
@@ -94,4 +97,8 @@ def _filled(rows: Batch, layout: Layout) -> set[str]:
     assert not isinstance(rows, Matrix)
     rows = unnested(rows, layout.encodings)
     columns = zip(rows.schema.names, rows.columns, strict=True)
-    return {name for name, column in columns if column.null_count < len(rows)}
+    return {
+        name
+        for name, column in columns
+        if (first_words(column) if is_text(column.type) else column.null_count < len(rows))
+    }

@@ -11,6 +11,7 @@ from streamsketch._columns.missing import cleaned, flagged_rows
 from streamsketch._columns.passthrough import passthrough_of
 from streamsketch._columns.rows import Rows
 from streamsketch._columns.selection import infer_layout
+from streamsketch._columns.text import warn_of_text
 from streamsketch._columns.times import row_times
 from streamsketch._linalg.dense import Dense
 from streamsketch._linalg.operators.streams import RowIds
@@ -52,6 +53,7 @@ class Transaction:
             if isinstance(time, str) and options.columns is None:
                 options = replace(options, exclude=(*options.exclude, time))
             layout = infer_layout(batch, options, where, lambda width: choose_sizes(options, width))
+            warn_of_text([batch], layout.ignored)
             state.spec = SketchSpec(state.options, layout, choose_sizes(options, layout.width))
         return state.spec
 

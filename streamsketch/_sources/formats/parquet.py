@@ -56,13 +56,7 @@ class ParquetFile(StoredFile):
         # Even one row costs each column's dictionary and first page, which may be the whole file.
         with self.opened() as stream:
             schema, n_rows = (reader := _reader(stream)).schema_arrow, reader.metadata.num_rows
-        deep = {field.name for field in schema if not _is_scalar(field.type)}
-        head = self.head(deep) if deep or not n_rows else pa.record_batch([pa.nulls(1)], [""])
-        if not len(head):
-            return pa.RecordBatch.from_pylist([], schema=schema)
-        real = iter(head.columns)
-        arrays = [next(real) if f.name in deep else pa.nulls(len(head), f.type) for f in schema]
-        return pa.RecordBatch.from_arrays(arrays, schema=schema)
+        return blank_rows(schema, min(1, n_rows))
 
     @staticmethod
     def row_group(split: InputSplit) -> int:
@@ -168,8 +162,9 @@ def _vector_leaves(reader: Any) -> set[int]:
     }
 
 
-def _is_scalar(kind: pa.DataType) -> bool:
-    return not (pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType))
+def blank_rows(schema: pa.Schema, count: int) -> pa.RecordBatch:
+    """An outline that decodes nothing. Whoever needs a column's values asks for its `examples`."""
+    return pa.RecordBatch.from_arrays([pa.nulls(count, f.type) for f in schema], schema=schema)
 
 
 def _reader(stream: pa.NativeFile, metadata: Any = None, buffer_size: int = 0) -> Any:
@@ -180,5 +175,7 @@ def _reader(stream: pa.NativeFile, metadata: Any = None, buffer_size: int = 0) -
         metadata=metadata,
         buffer_size=buffer_size,
         pre_buffer=False,
+        # Spark writes times as INT96. In nanoseconds, those outside 1677 to 2262 wrap round.
+        coerce_int96_timestamp_unit="us",
         page_checksum_verification=True,
     ).reader

@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 from streamsketch._base.errors import DataError
 from streamsketch._sources.text.records import Record
-from streamsketch._sources.text.spelling import is_number, is_quantity
+from streamsketch._sources.text.spelling import amount_of, are_plain, is_number, is_quantity
 from streamsketch._sources.text.stated import IN_CSV, Stated
 
 # The name under which a dataframe's index is known to be no data.
@@ -15,7 +15,7 @@ INDEX = "__index_level_0__"
 
 
 def usual_width(rows: list[Record]) -> int:
-    with_numbers = [row for row in rows if any(map(is_number, row.fields))]
+    with_numbers = [row for row in rows if any(is_number(v) or amount_of(v) for v in row.fields)]
     # A title may hold a number too, so the rows nearer the end win a tie.
     counts = Counter(len(row.fields) for row in reversed(with_numbers or rows))
     headed = Counter(len(row.fields) for row in rows)
@@ -34,11 +34,15 @@ def find_header(
         at for at, values in enumerate(zip(*full, strict=True)) if _is_numeric(values, na_values)
     ]
 
+    tallies: dict[int, tuple[list[str], int]] = {}
+
     def tally(row: Record) -> tuple[list[str], int]:
         """The numbers, and the count of words, in the columns that hold numbers."""
+        if row.line in tallies:
+            return tallies[row.line]
         values = [v for at in numeric for v in row.fields[at : at + 1] if v not in na_values]
-        numbers = list(filter(is_quantity, values))
-        return numbers, len(values) - len(numbers)
+        numbers = values if are_plain(values) else list(filter(is_quantity, values))
+        return tallies.setdefault(row.line, (numbers, len(values) - len(numbers)))
 
     def is_data(row: Record) -> bool:
         numbers, words = tally(row)
@@ -79,6 +83,8 @@ def find_header(
 
 
 def _is_numeric(values: tuple[str, ...], na_values: Collection[str]) -> bool:
+    if len(values) > 1 and are_plain(values[1:]):
+        return True
     # From the first number on, since titles and the header may outnumber a short file's rows.
     filled = [is_quantity(value) for value in values if value not in na_values]
     body = list(itertools.dropwhile(lambda is_one: not is_one, filled))

@@ -2,22 +2,22 @@
 
 import contextlib
 import itertools
-from collections.abc import Collection, Iterator
+import json
+from collections.abc import Iterator
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from streamsketch._base.errors import FAULT, DataError
-from streamsketch._sources.file import Columns, unreadable
+from streamsketch._sources.file import HEAD_ROWS, Columns, unreadable
 from streamsketch._sources.text import spelling
+from streamsketch._sources.text.numbers import first_stray, marked, read_numbers, some, without
 from streamsketch._sources.text.records import Block, Record, records
 from streamsketch._sources.text.sniffer import Dialect
-from streamsketch._sources.text.spelling import FALSE, GROUP_MARKS, MINUS, NUMBER, OTHER_MARK, TRUE
 from streamsketch._sources.text.stated import IN_CSV
 
-_JUDGED_VALUES = 2**12
-_TEXT, _BLANK = pa.string(), pa.null()
+_TEXT, _BLANK, _WHOLE, _REAL = pa.string(), pa.null(), pa.int64(), pa.float64()
 
 
 class Parser:
@@ -32,6 +32,7 @@ class Parser:
         self._na_values, names = dialect.na_values, dialect.names
         self._wanted = [at for at, name in enumerate(names) if columns is None or name in columns]
         self._watched = sorted(set(dialect.doubtful) - set(self._wanted))
+        self._units: dict[int, str] = {}
         stated = dialect.stated.na_values
         self._na_numbers = [float(text) for text in stated if _is_float(text)]
 
@@ -50,22 +51,28 @@ class Parser:
                 raise self._misshapen(block) or unreadable(self._label, error) from None
         texts = {at: pc.utf8_trim_whitespace(v) for at, v in found.items() if v.type == _TEXT}
         self._learn({at: text for at, text in texts.items() if at in typed})
-        fields, arrays = [], []
+        arrays, faults = {}, {}
         for at in self._wanted:
-            values, fault = self._typed(at, texts[at], block) if at in texts else (found[at], None)
-            arrays.append(self._without_na_numbers(values))
-            fields.append(pa.field(self._dialect.names[at], values.type, metadata=fault))
-        for at, values in self._revived(texts):
-            arrays.append(values)
-            fields.append(pa.field(self._dialect.names[at], values.type))
+            values = found[at]
+            if at in texts:
+                values, faults[at] = self._typed(at, texts[at], block)
+            arrays[at] = self._without_na_numbers(values)
+        arrays.update(self._revived(texts))
         if not arrays:
             return pa.record_batch([next(iter(found.values()))], ["rows"]).select([])
-        return pa.RecordBatch.from_arrays(arrays, schema=pa.schema(fields))
+        names = self._dialect.names
+        units = {names[at]: unit for at, unit in self._units.items() if unit}
+        schema = pa.schema(
+            [pa.field(names[at], v.type, metadata=faults.get(at)) for at, v in arrays.items()],
+            {spelling.UNITS: json.dumps(units)} if units else None,
+        )
+        return pa.RecordBatch.from_arrays(list(arrays.values()), schema=schema)
 
     def _direct_kind(self, at: int) -> pa.DataType:
         kind = self.kinds[at]
-        mark_is_unknown = self._decimal is None and kind == pa.float64()
-        return _TEXT if mark_is_unknown or kind == _BLANK or pa.types.is_temporal(kind) else kind
+        if self._units.get(at) or (self._decimal is None and kind == _REAL):
+            return _TEXT
+        return _TEXT if kind == _BLANK or pa.types.is_temporal(kind) else kind
 
     def _read(
         self, block: Block, kinds: dict[int, pa.DataType], threads: int
@@ -100,19 +107,19 @@ class Parser:
             if "straddl" not in str(error):  # A record longer than a thread's share.
                 raise
             table = read(size)
-        return {at: v.combine_chunks() for at, v in zip(kinds, table.columns, strict=True)}
+        return dict(zip(kinds, table.combine_chunks().to_batches()[0].columns, strict=True))
 
     def _learn(self, texts: dict[int, pa.Array]) -> None:
-        marked: list[str] = []
+        voters: list[str] = []
         for at, text in texts.items():
             if self.kinds[at] == _BLANK:
                 self.kinds[at] = self._kind_of(text)
             if self._decimal is None and self.kinds[at] in (pa.int64(), pa.float64()):
-                marked += _some(text.filter(pc.match_substring_regex(text, "[.,]")))
-        self._decimal = self._decimal or spelling.decimal_of(marked, self._dialect.delimiter)
+                voters += marked(text)
+        self._decimal = self._decimal or spelling.decimal_of(voters, self._dialect.delimiter)
 
     def _kind_of(self, text: pa.Array) -> pa.DataType:
-        return spelling.kind_of(_some(without(text, self._na_values).drop_null()), self._na_values)
+        return spelling.kind_of(some(without(text, self._na_values).drop_null()), self._na_values)
 
     def _typed(
         self, at: int, text: pa.Array, block: Block
@@ -123,11 +130,14 @@ class Parser:
         if kind == _TEXT:
             return as_text(text, name, self._dialect), None
         text = without(text, self._na_values)
-        values = converted(text, kind, self._decimal)
-        if values.null_count == text.null_count:
+        unit = self._units.get(at, "")
+        if pa.types.is_temporal(kind):
+            values = _times(text, kind)
+        else:
+            values, self._units[at] = read_numbers(text, kind, self._decimal, unit)
+        if (row := first_stray(text, values)) is None:
             self.kinds[at] = values.type
             return values, None
-        row = pc.index(pc.and_(text.is_valid(), values.is_null()), True).as_py()
         record = next(itertools.islice(self._records(block), row, None), None)
         message = self._stray(at, text[row].as_py(), record.line if record else block.line)
         if self._is_strict:
@@ -168,18 +178,17 @@ class Parser:
         found = f"{self._label}, line {line:,}: column {name!r} has {value[:60]!r}"
         if pa.types.is_temporal(self.kinds[at]):
             return f"{found}, which is not an ISO date or time like those above it. Correct it."
-        advice = f'decimal="." or decimal=","{IN_CSV}'
-        if spelling.is_number(value) and self._decimal is None:
-            return (
-                f"{found}, whose mark could set off decimals or thousands. Say which with {advice}."
-            )
-        if spelling.is_number(value):
-            return (
-                f"{found}, but the file's decimal mark is taken to be {self._decimal!r}. "
-                f"Correct the value, or state the mark with {advice}."
-            )
+        unit = self._units.get(at, "")
+        if amount := spelling.amount_of(value):
+            found += f", {spelling.fault_of(value, self._decimal, unit)}."
+            advice = f'decimal="." or decimal=","{IN_CSV}'
+            if spelling.fault_of_unit(unit, amount[1]):
+                return f"{found} Convert the column, or leave it out with exclude={[name]!r}."
+            if self._decimal is None:
+                return f"{found} Say which with {advice}."
+            return f"{found} Correct the value, or state the mark with {advice}."
         return (
-            f"{found}, which is not a plain number. Correct it, or leave the column out with "
+            f"{found}, which is not a number. Correct it, or leave the column out with "
             f"exclude={[name]!r}; or set na_values={[value[:60]]!r} if it marks a missing "
             f"value, or text_columns={[name]!r} if the column holds labels{IN_CSV}."
         )
@@ -190,8 +199,31 @@ def as_text(text: pa.Array, name: str, dialect: Dialect) -> pa.Array:
     return without(text, na_values + dialect.stated.na_values)
 
 
-def _some(text: pa.Array) -> list[str]:
-    return text[:: len(text) // _JUDGED_VALUES + 1].to_pylist()
+def head_of(dialect: Dialect, rows: list[Record], columns: Columns) -> pa.RecordBatch:
+    """The first rows, to choose columns by. A stray word is null here: `Parser` reports it."""
+    rows, names, kinds = rows[:HEAD_ROWS], dialect.names, dialect.kinds
+    wanted = [at for at, name in enumerate(names) if columns is None or name in columns]
+    values = list(zip(*(row.fields for row in rows), strict=True)) or [()] * len(names)
+    arrays: dict[int, pa.Array] = {}
+    # The columns of a type are converted together, since a wide file has thousands.
+    for kind in (_WHOLE, _REAL):
+        alike = [at for at in wanted if kinds[at] == kind]
+        text = pa.array([value for at in alike for value in values[at]], _TEXT)
+        with contextlib.suppress(pa.ArrowInvalid):
+            if dialect.decimal == "." or kind == _WHOLE:
+                joined = without(text, dialect.na_values).cast(kind)
+                arrays |= {at: joined.slice(n * len(rows), len(rows)) for n, at in enumerate(alike)}
+    for at in (at for at in wanted if at not in arrays):
+        text = pa.array(values[at], _TEXT)
+        if kinds[at] == _BLANK:
+            arrays[at] = pa.nulls(len(text))
+        elif kinds[at] == _TEXT:
+            arrays[at] = as_text(text, names[at], dialect)
+        else:
+            arrays[at] = converted(without(text, dialect.na_values), kinds[at], dialect.decimal)
+    labels = {name: {spelling.LABELS: b""} for name in dialect.stated.text_columns}
+    fields = [pa.field(names[at], arrays[at].type, metadata=labels.get(names[at])) for at in wanted]
+    return pa.RecordBatch.from_arrays([arrays[at] for at in wanted], schema=pa.schema(fields))
 
 
 def _is_float(text: str) -> bool:
@@ -201,29 +233,11 @@ def _is_float(text: str) -> bool:
     return False
 
 
-def without(text: pa.Array, na_values: Collection[str]) -> pa.Array:
-    return pc.if_else(pc.is_in(text, pa.array(list(na_values), pa.string())), None, text)
-
-
 def converted(text: pa.Array, kind: pa.DataType, decimal: str | None) -> pa.Array:
-    """Null where a value cannot be read. Whole numbers and booleans widen if they must."""
+    """Null where a value cannot be read."""
     if pa.types.is_temporal(kind):
         return _times(text, kind)
-    is_true, is_false = (pc.is_in(text, pa.array(words)) for words in (TRUE, FALSE))
-    n_truths = is_true.true_count + is_false.true_count
-    if kind == pa.bool_() and n_truths == len(text) - text.null_count:
-        return pc.if_else(text.is_valid(), is_true, None)
-    if n_truths:
-        text = pc.if_else(is_true, "1", pc.if_else(is_false, "0", text))
-    if kind == pa.int64() or decimal == ".":
-        with contextlib.suppress(pa.ArrowInvalid):
-            return text.cast(pa.float64() if kind == pa.bool_() else kind)
-    is_readable = pc.match_substring_regex(text, NUMBER[decimal or "."])
-    if decimal is None:
-        is_readable = pc.and_not(is_readable, pc.match_substring_regex(text, "[.,]"))
-    text = pc.if_else(is_readable, text, None)
-    text = pc.replace_substring_regex(text, f"[{OTHER_MARK[decimal or '.']}{GROUP_MARKS}+]", "")
-    return pc.replace_substring(pc.replace_substring(text, ",", "."), MINUS, "-").cast(pa.float64())
+    return read_numbers(text, kind, decimal).values
 
 
 def _times(text: pa.Array, kind: pa.DataType) -> pa.Array:

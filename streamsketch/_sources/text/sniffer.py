@@ -10,11 +10,12 @@ import pyarrow as pa
 from streamsketch._base.errors import DataError, suggestion
 from streamsketch._sources.text.header import find_header, usual_width
 from streamsketch._sources.text.records import MOST_RECORD_BYTES, Record, records
-from streamsketch._sources.text.spelling import NA_VALUES, decimal_of, is_number, kind_of
+from streamsketch._sources.text.spelling import NA_VALUES, amount_of, decimal_of, is_number, kind_of
 from streamsketch._sources.text.stated import Stated, is_delimiter
 
 _SAMPLE_BYTES, _SAMPLE_LINES = 2**17, 32
-_LAYOUT_ROWS = 200
+_LAYOUT_ROWS, _LAYOUT_COLUMNS = 200, 1000
+_OPEN_KINDS = (pa.null().id, pa.string().id)
 _DELIMITERS = "\t;,|"
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*(\n|$)', re.IGNORECASE)
 
@@ -74,11 +75,11 @@ def sniff(sample: bytes, is_all: bool, stated: Stated, label: str) -> tuple[Dial
     kinds, doubtful = [], []
     for at, (name, values) in enumerate(zip(names, columns, strict=True)):
         kinds.append(pa.string() if name in stated.text_columns else kind_of(values, na_values))
-        is_open = kinds[-1] in (pa.null(), pa.string()) and len(set(values) - na_values) <= 1
+        is_open = kinds[-1].id in _OPEN_KINDS and len(set(values) - na_values) <= 1
         if is_open and not is_all and name not in stated.text_columns:
             doubtful.append(at)
     fractional = (v for v, kind in zip(columns, kinds, strict=True) if kind == pa.float64())
-    decimal = stated.decimal or decimal_of(itertools.chain.from_iterable(fractional), delimiter)
+    decimal = stated.decimal or decimal_of([*itertools.chain(*fractional)], delimiter)
     first_line = rows[start].line if start < len(rows) else after
     return Dialect(stated, delimiter, decimal, first_line, names, kinds, doubtful, na_values), body
 
@@ -101,7 +102,8 @@ def _delimiter(text: str) -> str:
         if not rows or (width := usual_width(rows)) == 1:
             return False, 0, delimiter == ","
         alike = [row.fields for row in rows if len(row.fields) == width]
-        digits = sum(len(field) for fields in alike for field in fields if is_number(field))
+        judged = (field for fields in alike for field in fields[:_LAYOUT_COLUMNS])
+        digits = sum(len(field) for field in judged if is_number(field) or amount_of(field))
         return 3 * len(alike) >= len(rows) or digits > 0, digits, len(alike)
 
     present = [delimiter for delimiter in _DELIMITERS if delimiter in text]
