@@ -1,6 +1,6 @@
 """Columns that differ between files: those the first cannot tell, and those it never had."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 import pyarrow as pa
@@ -12,8 +12,10 @@ from streamsketch._columns.arrow.numbers import is_number, is_number_list, plain
 from streamsketch._columns.arrow.structs import parents, unnested, with_parents
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.selection import input_names
-from streamsketch._columns.text import first_words, is_text
+from streamsketch._columns.text import first_words, holds_text, is_text, written_as_text
 from streamsketch._sources.file import File, is_telling
+
+Examples = Callable[[Collection[str]], dict[str, pa.Array]]
 
 
 def looked_ahead(head: pa.RecordBatch, files: list[File], options: Options) -> pa.RecordBatch:
@@ -51,7 +53,8 @@ def looked_ahead(head: pa.RecordBatch, files: list[File], options: Options) -> p
                 head = head.append_column(name, values)
             else:
                 at = names.index(name)
-                head = head.set_column(at, name, _completed(head.column(at), values))
+                values = _completed(head.column(at), values)
+                head = head.set_column(at, head.field(at).with_type(values.type), values)
             unknown.discard(name)
         absent, texts = set(), set()
     return head
@@ -82,7 +85,8 @@ def _repeated(row: pa.RecordBatch, count: int, wanted: Collection[str]) -> pa.Re
         else _cycled(column, count)
         for name, column in zip(row.schema.names, row.columns, strict=True)
     ]
-    return pa.RecordBatch.from_arrays(columns, row.schema.names, metadata=row.schema.metadata)
+    fields = [f.with_type(column.type) for f, column in zip(row.schema, columns, strict=True)]
+    return pa.RecordBatch.from_arrays(columns, schema=pa.schema(fields, row.schema.metadata))
 
 
 def _cycled(values: pa.Array, count: int) -> pa.Array:
@@ -119,10 +123,12 @@ class Drift:
         # Positions in `exclude` do not tell which names were left out on purpose.
         self.matters = options.columns is None and all(isinstance(k, str) for k in self._excluded)
         self._layout, self._known = layout, {*layout.inputs, layout.weight, *reported}
+        self._judged = set(layout.ignored)
         self._last: pa.Schema | None = None
         self.found: dict[str, str] = {}  # The first file that has each.
 
-    def note(self, schema: pa.Schema, label: str) -> None:
+    def note(self, schema: pa.Schema, label: str, examples: Examples | None = None) -> None:
+        """`examples` gives values from the file, by which to judge its new columns of text."""
         if not self.matters or (self._last is not None and schema.equals(self._last)):
             return
         self._last = schema
@@ -139,6 +145,11 @@ class Drift:
                 continue
             if is_number(kind) or (is_number_list(kind) and name not in self._layout.ignored):
                 self.found.setdefault(name, label)
+            elif examples and holds_text(kind) and name not in self._judged:
+                self._judged.add(name)
+                owner = [n for n in with_parents([name]) if n in offered][:1]
+                values = pa.record_batch(examples(owner))
+                self.found |= dict.fromkeys(written_as_text([values], [name]), label)
 
     def warn(self) -> None:
         if self.found:

@@ -54,10 +54,11 @@ def written_as_text(batches: Iterable[Batch], names: Collection[str]) -> list[st
     for batch in batches if names else ():
         if not isinstance(batch, pa.RecordBatch):
             continue
+        labels = {f.name for f in batch.schema if spelling.LABELS in (f.metadata or ())}
         batch = unnested(batch, words)
         for at, field in enumerate(batch.schema):
             is_open = field.name in words and len(words[field.name]) < _JUDGED_VALUES
-            if is_open and holds_text(field.type) and spelling.LABELS not in (field.metadata or ()):
+            if is_open and holds_text(field.type) and field.name not in labels:
                 words[field.name] += first_words(batch.column(at))
     return [name for name, found in words.items() if spelling.are_numbers(found)]
 

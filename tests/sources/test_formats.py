@@ -150,7 +150,7 @@ def test_a_field_that_first_comes_late_is_reported_or_used_when_named(tmp_path):
 
 @pytest.mark.parametrize(
     "line",
-    [b"null", b"[1]", b'{"a": 1', b'{"a": }', b'{"a": "NA"}', b'{"a": 1} {"a": 2}',
+    [b"null", b"[1]", b'{"a": 1', b'{"a": }', b'{"a": "no"}', b'{"a": 1} {"a": 2}',
      b'{"a": 1, "a": 2}', b'{"b": "\xff"}', b'{"b": %b}' % (b"[" * 10**5 + b"]" * 10**5),
      b'{"b":\n' * 10**5],
     ids=range(10),

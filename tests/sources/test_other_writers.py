@@ -55,6 +55,7 @@ def without_times(kind):
 
 
 @pytest.mark.skipif(not FOLDER.is_dir(), reason="needs a copy of apache/parquet-testing")
+@pytest.mark.filterwarnings("ignore:Left out for being text")
 @pytest.mark.parametrize("name", sorted(path.name for path in FOLDER.glob("*.parquet")))
 def test_means_equal_pyarrows_or_the_error_says_there_is_nothing_to_use(name):
     try:

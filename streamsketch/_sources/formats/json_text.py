@@ -67,7 +67,10 @@ def _read_mixed(data: bytes) -> tuple[pa.Table, bytes]:
             key = mixed[1].removesuffix("/[]").rpartition("/")[2] if mixed else None
             if key is None or key in errors:
                 raise
-            errors[key], data = error, _unquoted(data, key)
+            try:
+                errors[key], data = error, _unquoted(data, key)
+            except ValueError:
+                raise error from None
     keys = _keys(pa.struct(table.schema)) if errors else []
     for key, first_error in errors.items():
         if keys.count(key) > 1:  # A field of that name at another depth was rewritten too.
@@ -84,13 +87,12 @@ def _unquoted(data: bytes, key: str) -> bytes:
 
 
 def _literal(string: re.Match[bytes]) -> bytes:
-    try:
-        word = (json.loads(string[0]) if b"\\" in string[0] else string[0][1:-1].decode()).strip()
-    except ValueError:
-        return string[0]
+    word = (json.loads(string[0]) if b"\\" in string[0] else string[0][1:-1].decode()).strip()
     if word in spelling.NA_VALUES:
         return b"null"
-    return word.encode() if _LITERAL.fullmatch(word) else string[0]
+    if not _LITERAL.fullmatch(word):
+        raise ValueError(word)
+    return word.encode()
 
 
 def _keys(kind: pa.DataType) -> list[str]:

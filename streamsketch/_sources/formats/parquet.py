@@ -56,7 +56,8 @@ class ParquetFile(StoredFile):
         # Even one row costs each column's dictionary and first page, which may be the whole file.
         with self.opened() as stream:
             schema, n_rows = (reader := _reader(stream)).schema_arrow, reader.metadata.num_rows
-        return blank_rows(schema, min(1, n_rows))
+        # Some writers leave the total at 0, and count the rows in each row group alone.
+        return blank_rows(schema, 1 if n_rows or self.splits() else 0)
 
     @staticmethod
     def row_group(split: InputSplit) -> int:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 # In a schema's metadata: the currency that was taken off each column's numbers, as JSON.
 UNITS = b"streamsketch.units"
-# In a field's metadata: the user has said that this text is no number.
+# In a field's metadata: this text is known to be labels, whatever it looks like.
 LABELS = b"streamsketch.labels"
 
 TEXT_NA_VALUES = ("", "NA", "N/A", "#N/A", "<NA>", "NULL", "null", "NaN", "nan", "\\N")
