@@ -44,6 +44,7 @@ def _unread(table: Table, ledger: Ledger, name_of: NameOf) -> list[File]:
     if note or unread:
         ledger.notes[name] = {
             "table": table.label,
+            "folder": table.folder,
             "version": table.version,
             "mark": table.mark,
             "files": list(table.live),

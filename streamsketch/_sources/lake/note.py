@@ -1,10 +1,25 @@
-"""Checking what a saved sketch says of a table."""
+"""What a sketch's ledger says of a table."""
 
+import os
+from collections.abc import Iterable
 from typing import Any
+
+# What a table's data and deletes are kept in. Hive gave its files no suffix.
+_TABLE_SUFFIXES = (".parquet", ".orc", ".avro", ".puffin", ".bin", "")
+
+
+def is_table_data(path: str) -> bool:
+    return os.path.splitext(path)[1] in _TABLE_SUFFIXES
+
+
+def plain_sources(folder: str, sources: Iterable[str]) -> list[str]:
+    """Those that are data files in a table's folder, and were read without its log."""
+    inside = (source for source in sources if source.startswith(folder))
+    return [source for source in inside if is_table_data(source.partition("#filter=")[0])]
 
 
 def check_table_note(note: dict[str, Any]) -> None:
-    kinds = {"table": str, "version": int, "mark": str, "files": list}
+    kinds = {"table": str, "folder": str, "version": int, "mark": str, "files": list}
     reading = note.get("reading", [])
     if not (
         all(isinstance(note.get(key), kind) for key, kind in kinds.items())
