@@ -69,7 +69,9 @@ def _save(state: BaseState, path: str) -> None:
 
 
 def _check_same_run(held: State, fresh: Transaction, files: list[File], path: str) -> None:
-    start, names = fresh.state.ledger.spans, set(map(Feed(fresh, files, None).name_of, files))
+    reading = Feed(Transaction(held, 1), files, None)
+    reading.identify()
+    start, names = fresh.state.ledger.spans, set(map(reading.name_of, [*files, *reading.files]))
     lacks = any(held.ledger.absent(name, *span) for name in start for span in start[name])
     extra = any(start.get(name) != s for name, s in held.ledger.spans.items() if name not in names)
     if lacks or extra or held.options != fresh.state.options:

@@ -35,12 +35,16 @@ class _Rewound(io.RawIOBase):
         return start + self._read(size - len(start) if size >= 0 else size)
 
 
+def compression_of(start: bytes) -> str | None:
+    return next((name for name, magic in _COMPRESSIONS.items() if re.match(magic, start)), None)
+
+
 @contextlib.contextmanager
 def decompressed(stream: Any, label: str) -> Iterator[Any]:
     """The plain bytes of `stream`, which need not seek and is left open."""
     try:
         start = stream.read(16)
-        name = next((name for name, magic in _COMPRESSIONS.items() if re.match(magic, start)), None)
+        name = compression_of(start)
         whole: Any = _Rewound(start, stream.read)
         if name is None:
             yield whole

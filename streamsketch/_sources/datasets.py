@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 
 from streamsketch._base.errors import DataError, SketchError
+from streamsketch._sources.content import Content
 from streamsketch._sources.file import Batches, Columns, File, InputSplit
 from streamsketch._sources.formats.parquet import ParquetFile
 from streamsketch._sources.stores import Entry, store_of
@@ -90,13 +91,14 @@ class _Fragment(File):
     """A dataset's file in any format, read whole by Arrow's scanner."""
 
     def __init__(self, entry: Entry, fragment: Any, schema: pa.Schema, condition: Any) -> None:
-        name = entry.store.name(entry.path)
+        name, view = entry.store.name(entry.path), ""
         self._keys = ds.get_partition_keys(fragment.partition_expression)
         # Offsets count the rows that pass, so each filter on rows makes a source of its own.
         self._picks_rows = condition is not None and not _decides(schema, self._keys, condition)
         if self._picks_rows:
-            name += f"#filter={hashlib.sha256(pickle.dumps(condition)).hexdigest()[:16]}"
-        super().__init__(name, entry.label, entry.stamp)
+            view = f"#filter={hashlib.sha256(pickle.dumps(condition)).hexdigest()[:16]}"
+        super().__init__(name + view, entry.label, entry.stamp)
+        self.content = Content(entry, name, view, is_whole=False)
         self._fragment, self._schema, self._condition = fragment, schema, condition
 
     def schema(self) -> pa.Schema:

@@ -8,7 +8,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamsketch._base.errors import DataError
+from streamsketch._sources.content import Content
+from streamsketch._sources.stores import unreadable as unreadable
 
 Batches = Generator[pa.RecordBatch, None, None]
 Columns = Collection[str] | None
@@ -34,6 +35,10 @@ class File(ABC):
     is_stored = True
     # The offset that the first row has in the ledger.
     origin = 0
+    # Whether a table's log names it, so that neither its content nor its folder need be looked at.
+    is_logged = False
+    # The bytes by which the ledger knows it. With None, it is known by its name and stamp alone.
+    content: Content | None = None
 
     def __init__(self, name: str, label: str, stamp: tuple[int, int]) -> None:
         self.name = name  # In the ledger: a real absolute path, or a URI.
@@ -42,6 +47,11 @@ class File(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.name!r})"
+
+    @property
+    def grows(self) -> bool:
+        """Whether rows may be added at its end, so that it can be read while it is written."""
+        return self.content is not None and self.content.grows
 
     @abstractmethod
     def schema(self) -> pa.Schema: ...
@@ -106,9 +116,3 @@ def is_telling(column: pa.Array) -> bool:
 def examples_in(batch: pa.RecordBatch, names: Collection[str]) -> dict[str, pa.Array]:
     columns = zip(batch.schema.names, batch.columns, strict=True)
     return {name: column for name, column in columns if name in names and is_telling(column)}
-
-
-def unreadable(label: str, error: Exception) -> DataError:
-    reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
-    reason = " ".join(reason.split())[:300].rstrip(".")
-    return DataError(f"Cannot read {label}: {reason}. Repair or replace it, or leave it out.")

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import pyarrow as pa
 
-from streamsketch._base.errors import DataError
+from streamsketch._sources.content import Content, changed_while_read
 from streamsketch._sources.file import File
 from streamsketch._sources.stores import Disk, Entry
 
@@ -18,6 +18,7 @@ class StoredFile(File):
     def __init__(self, entry: Entry) -> None:
         super().__init__(entry.store.name(entry.path), entry.label, entry.stamp)
         self.entry = entry
+        self.content = Content(entry, self.name)
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[pa.NativeFile]:
@@ -29,10 +30,11 @@ class StoredFile(File):
             self._check_unchanged(stream)
 
     def _check_unchanged(self, stream: pa.NativeFile) -> None:
+        if not self._is_unchanged(stream):
+            raise changed_while_read(self.label)
+
+    def _is_unchanged(self, stream: pa.NativeFile) -> bool:
         store = self.entry.store
         # Elsewhere the time would cost a request for each split.
         now = store.entry(self.entry.path) if isinstance(store, Disk) else self.entry
-        if now is None or now.stamp != self.stamp or stream.size() != self.stamp[0]:
-            raise DataError(
-                f"{self.label} changed while it was being read. Try again once it is complete."
-            )
+        return now is not None and now.stamp == self.stamp and stream.size() == self.stamp[0]

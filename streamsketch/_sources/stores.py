@@ -1,19 +1,23 @@
 """Where files live: the local disk, or any filesystem of pyarrow's."""
 
+import contextlib
+import hashlib
 import os
 import re
 import stat
 import urllib.parse
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import pyarrow as pa
 
-from streamsketch._base.errors import SketchError
+from streamsketch._base.errors import DataError, SketchError
 
 _URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 # A question mark is a wildcard, unless options follow it.
 _OPTIONS = re.compile(r"\?(?=\w+=)")
+_WITHIN = "::"
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,8 @@ class Entry:
     stamp: tuple[int, int]
     # The columns that its `key=value` folders stand for.
     partition: tuple[tuple[str, pa.Scalar], ...] = ()
+    # On the disk, the number that a rename keeps. It is 0 if several names share it.
+    inode: int = 0
 
     @property
     def base_name(self) -> str:
@@ -56,7 +62,8 @@ class Disk:
         is_folder = stat.S_ISDIR(found.st_mode)
         # Opening a pipe would wait for ever; a size of zero gets it refused unopened.
         size = found.st_size if stat.S_ISREG(found.st_mode) else 0
-        return Entry(self, path, is_folder, (size, found.st_mtime_ns))
+        inode = found.st_ino if found.st_nlink == 1 else 0
+        return Entry(self, path, is_folder, (size, found.st_mtime_ns), inode=inode)
 
     def children(self, folder: str) -> list[Entry]:
         paths = (self.join(folder, name) for name in os.listdir(self._absolute(folder)))
@@ -70,6 +77,28 @@ class Disk:
         """The one name that all spellings of `path` share."""
         return os.path.realpath(self._absolute(path))
 
+    def former_name(self, path: str) -> str:
+        """The name that earlier releases gave it, if that is another."""
+        return ""
+
+    def entry_named(self, name: str) -> Entry | None:
+        """The inverse of `name`. None also if the name is of another store."""
+        with contextlib.suppress(OSError):
+            return self.entry(name) if os.path.isabs(name) else None
+        return None
+
+    def lacks(self, names: Iterable[str]) -> set[str]:
+        """Those of `names` that are this store's, and certainly stand for no file."""
+        absent = set()
+        for name in filter(os.path.isabs, names):
+            try:
+                os.stat(name)
+            except (FileNotFoundError, NotADirectoryError):
+                absent.add(name)
+            except (OSError, ValueError):
+                continue
+        return absent
+
     def label(self, path: str) -> str:
         return path
 
@@ -81,6 +110,8 @@ class Disk:
 class Remote:
     filesystem: Any
     prefix: str  # What makes a URI of a path. It holds no password and no options.
+    # For a filesystem that shows one archive, folder or host: which, and `_WITHIN`.
+    root: str = ""
 
     def _entry(self, info: Any) -> Entry:
         return Entry(self, info.path, not info.is_file, (info.size or 0, info.mtime_ns or 0))
@@ -100,9 +131,47 @@ class Remote:
         return f"{folder.rstrip('/')}/{name}" if folder else name
 
     def name(self, path: str) -> str:
-        return self.prefix + path
+        return self.prefix + self.root + path
 
     label = name
+
+    def former_name(self, path: str) -> str:
+        return self.prefix + path if self.root else ""
+
+    def _path_of(self, name: str) -> str | None:
+        start = self.prefix + self.root
+        return name[len(start) :] if name.startswith(start) else None
+
+    def entry_named(self, name: str) -> Entry | None:
+        with contextlib.suppress(OSError):
+            return self.entry(path) if (path := self._path_of(name)) else None
+        return None
+
+    def lacks(self, names: Iterable[str]) -> set[str]:
+        absent: set[str] = set()
+        folders: dict[str, dict[str, str]] = {}
+        for name in names:
+            if path := self._path_of(name):
+                folders.setdefault(path.rpartition("/")[0], {})[path.lstrip("/")] = name
+            elif self.root and name.startswith(self.prefix):
+                # Of another archive, only a local one can be seen to have gone.
+                root, within, _ = name[len(self.prefix) :].partition(_WITHIN)
+                absent.update([name] if within and Disk().lacks([root]) else [])
+        for folder, paths in folders.items():
+            with contextlib.suppress(OSError):
+                present = self._paths_in(folder, list(paths.values()))
+                absent.update(name for path, name in paths.items() if path not in present)
+        return absent
+
+    def _paths_in(self, folder: str, names: list[str]) -> set[str]:
+        """Which of the files `names` are there, by one request."""
+        from pyarrow.fs import FileSelector
+
+        if len(names) == 1:
+            path = self._path_of(names[0]) or ""
+            return {path.lstrip("/")} if self.entry(path) else set()
+        found = self.filesystem.get_file_info(FileSelector(folder, allow_not_found=True))
+        return {info.path.lstrip("/") for info in found}
 
     def open(self, path: str) -> pa.NativeFile:
         return self.filesystem.open_input_file(path)
@@ -140,10 +209,36 @@ def store_of(filesystem: Any, path: str, prefix: str | None = None) -> tuple[Sto
     kind = filesystem.type_name
     if kind == "local":
         return Disk(), path
-    return Remote(filesystem, prefix or f"{'gs' if kind == 'gcs' else kind}://"), path
+    root = _root_of(getattr(getattr(filesystem, "handler", None), "fs", None))
+    prefix = prefix or f"{'gs' if kind == 'gcs' else kind}://"
+    return Remote(filesystem, prefix, root and root + _WITHIN), path
+
+
+def _root_of(fs: Any) -> str:
+    """What sets one of fsspec's filesystems apart from others of its kind that have its paths."""
+    known = getattr(fs, "__dict__", {})
+    if "of" in known or "fo" in known:
+        archive = known.get("of") or known["fo"]
+        path = getattr(archive, "path", None) or getattr(archive, "name", None)
+        store = getattr(archive, "fs", None)
+        if not isinstance(path, str):
+            listed = repr(sorted(fs.find("", detail=True).items()))
+            return hashlib.sha256(listed.encode()).hexdigest()[:16]
+        if store is None or "file" in store.protocol:
+            return os.path.realpath(path)
+        return store.unstrip_protocol(path).split("?")[0]
+    if isinstance(known.get("path"), str) and "fs" in known:
+        return "/".join(filter(None, [_root_of(known["fs"]), known["path"]]))
+    return known["host"] if isinstance(known.get("host"), str) else ""
 
 
 def _from_uri(uri: str) -> tuple[Any, str]:
     from pyarrow.fs import FileSystem
 
     return FileSystem.from_uri(uri)
+
+
+def unreadable(label: str, error: Exception) -> DataError:
+    reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    reason = " ".join(reason.split())[:300].rstrip(".")
+    return DataError(f"Cannot read {label}: {reason}. Repair or replace it, or leave it out.")

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from streamsketch._base.errors import SketchError, listing, warn
@@ -10,10 +11,14 @@ from streamsketch._base.progress import Advance, progress_bar
 from streamsketch._columns.arrow.structs import with_parents
 from streamsketch._columns.drift import Drift, looked_ahead
 from streamsketch._columns.times import as_seconds, check_count
+from streamsketch._sketch.ingest.identity import Identification
+from streamsketch._sketch.ingest.tables import close_tables, open_tables
 from streamsketch._sketch.ingest.transaction import Transaction
 from streamsketch._sketch.methods import method_of
+from streamsketch._sketch.state.ledger import Ledger
 from streamsketch._sources.file import File, InputSplit
 from streamsketch._sources.scan import read_splits
+from streamsketch._sources.text.log import Log
 
 _BATCH_NUMBERS = 2**26
 
@@ -24,10 +29,16 @@ def feed(
     time: Any = None,
     progress: bool = False,
     between: Callable[[], None] | None = None,
+    *,
+    listed: list[File] | None = None,
 ) -> None:
-    """Add what `scan` found. After each batch the ledger and the rows agree, and `between` runs."""
-    reading = Feed(transaction, files, time)
-    with progress_bar(progress, sum(file.stamp[0] for file in files) or None) as advance:
+    """Add what `scan` found. After each batch the ledger and the rows agree, and `between` runs.
+
+    A follower gives all the files that it sees as `listed`, and some of them as `files`. Then a
+    line waits for its end, and rows that are held already are passed over without a word.
+    """
+    reading = Feed(transaction, files, time, listed)
+    with progress_bar(progress, reading.total_bytes) as advance:
         reading.add(reading.new_splits(advance), advance, between)
     reading.finish()
 
@@ -35,8 +46,14 @@ def feed(
 class Feed:
     """Enters stored files in the ledger, learns the columns from them, and reads what is new."""
 
-    def __init__(self, transaction: Transaction, files: list[File], time: Any) -> None:
-        self.transaction, self.state, self.files = transaction, transaction.state, files
+    def __init__(
+        self,
+        transaction: Transaction,
+        files: list[File],
+        time: Any,
+        listed: list[File] | None = None,
+    ) -> None:
+        self.transaction, self.state, self._listed = transaction, transaction.state, listed
         self.time: Any = time if time is None or isinstance(time, str) else as_seconds(time)
         # Each split's part of its file's size, which is known without opening every file first.
         self.n_bytes: dict[InputSplit, float] = {}
@@ -44,17 +61,38 @@ class Feed:
         self.drift: Drift | None = None
         self._replayed = self.state.n_replayed
         self._seen_before: dict[str, None] = {}
+        # The source of each file that is known by its content, by the file's name.
+        self.sources: dict[str, str] = {}
+        self._identified: Identification | None = None
+        self._scanned, self.files = files, open_tables(files, self.state.ledger, self.name_of)
+
+    @property
+    def total_bytes(self) -> int | None:
+        return sum(file.stamp[0] for file in self.files) or None
+
+    def identify(self) -> None:
+        """Enter the stored files in the ledger, each under the source that it is."""
+        ledger, contents = self.state.ledger, []
+        for file in self.files:
+            if file.content and not file.is_logged:
+                contents.append(file.content)
+            elif file.is_stored:
+                ledger.add_file(self.name_of(file), file.stamp)
+        if contents or self._listed:
+            found = self._identified = Identification(ledger, self._prefix, self._listed)
+            found.enter(contents)
+            self.sources, self.files = found.sources, [*found.rotated, *self.files]
 
     def enter(self) -> bool:
         """Whether there is anything to read."""
         state, first = self.state, None
+        self.identify()
         if not (files := [file for file in self.files if file.is_stored]):
             return True
         self.transaction.check_time(self.time)
         if getattr(self.time, "ndim", 0):
             raise SketchError("For files, time is the name of a column, or one time for all rows.")
-        for file in files:
-            state.ledger.add_file(self.name_of(file), file.stamp)
+        files = [file for file in files if self._held_rows(file, state.ledger) != 0]
         for position, file in enumerate(files):
             if state.spec is None and len(head := file.outline()):
                 head, first = looked_ahead(head, files[position:], state.options), file
@@ -73,24 +111,63 @@ class Feed:
         return self.drift
 
     def name_of(self, file: File) -> str:
-        prefix = self.state.options.source if file.is_stored else None
-        return file.name if prefix is None else f"{prefix}:{file.name}"
+        if not file.is_stored:
+            return file.name
+        return self.sources.get(file.name) or self._prefix + file.name
+
+    @property
+    def _prefix(self) -> str:
+        source = self.state.options.source
+        return "" if source is None else f"{source}:"
+
+    def _held_rows(self, file: File, ledger: Ledger) -> int | None:
+        """The length of a file of which nothing is new, if that is known without opening it."""
+        record = ledger.files.get(name := self.name_of(file))
+        if record is None or not (file.content and file.content.is_whole):
+            return None
+        count = record.n_rows
+        if isinstance(file.content, Log) and (last := ledger.counted(name, record.row)) is not None:
+            count = record.row + last
+        return None if count is None or ledger.absent(name, 0, count) else count
+
+    def _skip(self, file: File, count: int) -> None:
+        if self._listed is None and count:
+            self.state.n_replayed += count
+            self._seen_before[file.label] = None
+
+    def _note_length(self, file: File, counts: list[int | None]) -> None:
+        records, name = self.state.ledger.files, self.name_of(file)
+        is_log = isinstance(file.content, Log)
+        if file.content and file.content.is_whole and name in records and not is_log:
+            n_rows = None if None in counts else sum(filter(None, counts))
+            records[name] = replace(records[name], n_rows=n_rows)
 
     def new_splits(self, advance: Advance) -> Iterator[InputSplit]:
         """The splits of which the ledger lacked any row at the start."""
+        if not self.enter():
+            return
         held, seen = self.state.ledger.copy(), set()
-        for file in self.files if self.enter() else ():
+        for file in self.files:
+            if (count := self._held_rows(file, held)) is not None:
+                self._skip(file, count)
+                advance(0, file.stamp[0])
+                continue
             name, splits = self.name_of(file), file.splits()
+            # An earlier reading may have counted the rows.
+            counts = [
+                held.counted(name, s.offset) if s.n_rows is None else s.n_rows for s in splits
+            ]
+            self._note_length(file, counts)
             total = sum(split.n_rows or 1 for split in splits)
-            for split in splits:
-                if file.is_stored and (name in held.spans or (name, split.offset) in seen):
+            for split, count in zip(splits, counts, strict=True):
+                if file.is_stored and (
+                    held.end(name) > split.offset or (name, split.offset) in seen
+                ):
                     self._seen_before[file.label] = None
-                n_bytes, count = file.stamp[0] * (split.n_rows or 1) / total, split.n_rows
-                if count is None:  # An earlier reading may have counted them.
-                    count = held.notes.get(name, {}).get(_count_note(split))
-                stop = split.offset + (count if isinstance(count, int) else 0)
+                n_bytes = file.stamp[0] * (split.n_rows or 1) / total
+                stop = split.offset + (count or 0)
                 if stop > split.offset and not held.absent(name, split.offset, stop):
-                    self.state.n_replayed += stop - split.offset
+                    self._skip(file, stop - split.offset)
                     advance(0, n_bytes)
                     continue
                 seen |= {(name, split.offset)} if count != 0 else set()
@@ -109,11 +186,23 @@ class Feed:
             batch_rows = max(256, min(2 * least + more, _BATCH_NUMBERS // spec.width))
             if not spec.options.sample_size:
                 columns = (*spec.layout.needed, *with_parents(self._time_column()))
-        splits = itertools.chain([first], splits)
+        begun: list[InputSplit] = []
+
+        def noted(split: InputSplit) -> InputSplit:
+            if split.file.is_stored and split.n_rows is None:
+                begun.append(replace(split, place=None))
+            return split
+
+        splits = map(noted, itertools.chain([first], splits))
         reader = read_splits(splits, columns, batch_rows, self.transaction.workers)
         with contextlib.closing(reader):
             for (_, split), found in itertools.groupby(reader, lambda each: (id(each[0]), each[0])):
                 self._add_split(split, found, advance, between)
+        for split in begun:
+            # The reader passes over a split without rows, which need not be read again either.
+            name = self.name_of(split.file)
+            if self.state.ledger.counted(name, split.offset) is None:
+                self.state.ledger.note_count(name, split.offset, 0)
 
     def _add_split(
         self, split: InputSplit, found: Iterable[Any], advance: Advance, between: Any
@@ -135,8 +224,7 @@ class Feed:
         self.n_read += count
         if file.is_stored and split.n_rows is None:
             advance(0, left)
-            notes = self.state.ledger.notes
-            notes[name] = notes.get(name, {}) | {_count_note(split): count}
+            self.state.ledger.note_count(name, split.offset, count)
 
     def times_of(self, start: int, stop: int) -> Any:
         """`time` as these rows need it. Only rows in memory can have a time each."""
@@ -148,14 +236,15 @@ class Feed:
         return [self.time] if isinstance(self.time, str) else []
 
     def finish(self) -> None:
+        close_tables(self._scanned, self.state.ledger, self.name_of)
         if hasattr(self.time, "ndim"):
             check_count(self.time, self.n_read)
         if self.drift:
             self.drift.warn()
-        if self._seen_before and (count := self.state.n_replayed - self._replayed):
+        if self._identified:
+            self._identified.warn(self.state.spec.layout.needed if self.state.spec else ())
+        count = self.state.n_replayed - self._replayed
+        if self._seen_before and count and self._listed is None:
             labels = listing(list(self._seen_before))
-            warn(f"Skipped {count:,} rows that the sketch holds already, from {labels}.")
-
-
-def _count_note(split: InputSplit) -> str:
-    return f"rows from {split.offset}"
+            doubt = self._identified.records.doubt() if self._identified else ""
+            warn(f"Skipped {count:,} rows that the sketch holds already, from {labels}.{doubt}")

@@ -35,6 +35,8 @@ class Task:
     reported: list[str] = field(default_factory=list)
     # Each file with the offsets of the splits to read, which the worker finds again for itself.
     offsets: dict[File, set[int]] = field(default_factory=dict)
+    # The source that each file is, by its name.
+    sources: dict[str, str] = field(default_factory=dict)
     # What the driver's sketch has of these files.
     held: Ledger = field(default_factory=Ledger)
     # For the progress bar. Rows that only reading can count are left out.
@@ -44,6 +46,7 @@ class Task:
     def __call__(self, transaction: Transaction) -> None:
         ledger = transaction.state.ledger = self.held.copy()
         feed = Feed(transaction, list(self.offsets), self.time)
+        feed.sources = self.sources
         if feed.files[0].is_stored:
             feed.watch_columns(self.reported)
         splits = (s for file, own in self.offsets.items() for s in file.splits() if s.offset in own)
@@ -79,6 +82,7 @@ def _file_tasks(feed: Feed, splits: list[InputSplit], count: int) -> list[Task]:
         )
         task.offsets.setdefault(split.file, set()).add(split.offset)
         task.n_rows, task.n_bytes = task.n_rows + (split.n_rows or 0), task.n_bytes + n_bytes
+        task.sources[split.file.name] = name
         task.held.spans |= {name: spans[name]} if name in spans else {}
         before += n_bytes
     return [task for task in tasks if task.offsets]

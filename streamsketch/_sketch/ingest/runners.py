@@ -101,7 +101,7 @@ class Runner:
         """As the function `feed`, with the rows sketched by the executor's workers."""
         feed, job, warnings = Feed(transaction, files, time), None, []
         started: collections.deque[PoolRound | DaskRound] = collections.deque()
-        with progress_bar(progress, sum(file.stamp[0] for file in files) or None) as advance:
+        with progress_bar(progress, feed.total_bytes) as advance:
 
             def merge_oldest() -> None:
                 state, messages = merge_all(started[0].results(advance))

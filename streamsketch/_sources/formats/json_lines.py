@@ -12,15 +12,15 @@ from streamsketch._base.errors import DataError
 from streamsketch._sources.compression import ENDINGS, decompressed
 from streamsketch._sources.file import Batches, Columns, InputSplit, examples_in, is_untyped
 from streamsketch._sources.formats.json_text import MOST_DEPTH, is_too_deep, parse_objects
-from streamsketch._sources.stored import StoredFile
 from streamsketch._sources.text.decoding import with_line_feeds
+from streamsketch._sources.text.log import LogFile
 
 _BLOCK_BYTES = 2**22
 _HEAD_BYTES = 2**18
 _LONGEST_LINE = 2**28
 
 
-class JsonLinesFile(StoredFile):
+class JsonLinesFile(LogFile):
     suffixes = tuple(name + end for name in (".jsonl", ".ndjson", ".json") for end in ENDINGS)
     signatures = tuple(bom + b"{" + s for bom in (b"", codecs.BOM_UTF8) for s in (b'"', b' "'))
 
@@ -46,12 +46,13 @@ class JsonLinesFile(StoredFile):
         # A field that a line leaves out is null there. One that no line has is an absent column.
         known: set[str] = set()
         numeric: set[str] = set()
-        with contextlib.closing(self._parsed()) as parsed:
+        with contextlib.closing(self._parsed(split.place or 0)) as parsed:
             for batch, lines in parsed:
                 kinds = dict(zip(batch.schema.names, batch.schema.types, strict=True))
                 if first is None:
                     first = kinds
-                    known = self._later_fields(columns or (), kinds)
+                    # The lines that were read before have shown that the columns exist.
+                    known = self._later_fields(columns or (), kinds, is_sure=bool(split.place))
                 used = [name for name in kinds if columns is None or name in columns]
                 known.update(used)
                 if columns is not None:
@@ -63,11 +64,13 @@ class JsonLinesFile(StoredFile):
                 for start in range(0, len(batch), batch_rows):
                     yield batch.slice(start, batch_rows)
 
-    def _later_fields(self, columns: Collection[str], kinds: dict[str, pa.DataType]) -> set[str]:
+    def _later_fields(
+        self, columns: Collection[str], kinds: dict[str, pa.DataType], *, is_sure: bool
+    ) -> set[str]:
         nested = tuple(f"{name}." for name, kind in kinds.items() if pa.types.is_struct(kind))
         owners = {name.partition(".")[0] for name in kinds}
         unseen = {n for n in columns if not (n in kinds or n in owners or n.startswith(nested))}
-        found: set[str] = set()
+        found = set(unseen) if is_sure else set()
         with contextlib.closing(self._parsed()) as parsed:
             while found != unseen and (each := next(parsed, None)):
                 found |= unseen.intersection(each[0].schema.names)
@@ -82,12 +85,12 @@ class JsonLinesFile(StoredFile):
                 raise self._fault(lines[row], f"{problem} (write a missing value as null)")
 
     def _fault(self, line: int, problem: str) -> DataError:
-        return DataError(f"{self.label}, line {line:,}: {problem}. Repair or remove the line.")
+        return DataError(f"{self._where}, line {line:,}: {problem}. Repair or remove the line.")
 
-    def _parsed(self) -> Generator[tuple[pa.RecordBatch, np.ndarray], None, None]:
+    def _parsed(self, start: int = 0) -> Generator[tuple[pa.RecordBatch, np.ndarray], None, None]:
         """Batches, with the number of each row's line."""
-        line = 1
-        with self.opened() as stream, decompressed(stream, self.label) as plain:
+        self._where, line = self.line_at(start)
+        with self.opened_at(start) as stream, decompressed(stream, self.label) as plain:
             for block in _blocks(plain):
                 if not block.endswith(b"\n"):
                     raise self._fault(line, f"it is longer than {_LONGEST_LINE >> 20} MB")
@@ -108,7 +111,7 @@ class JsonLinesFile(StoredFile):
             filled[at] = bool(text)
             if text and not text.startswith(b"{"):
                 raise DataError(
-                    f"{self.label}, line {line + at:,}: it is not a JSON object. JSON Lines has "
+                    f"{self._where}, line {line + at:,}: it is not a JSON object. JSON Lines has "
                     "one whole {...} on each line. Repair the line, or convert the file."
                 )
         for at in np.flatnonzero(ends - starts > MOST_DEPTH):

@@ -13,9 +13,9 @@ import pyarrow as pa
 from streamsketch._base.errors import listing, warn
 from streamsketch._sources.compression import ENDINGS
 from streamsketch._sources.file import HEAD_ROWS, Batches, Columns, File, InputSplit
-from streamsketch._sources.stored import StoredFile
 from streamsketch._sources.stores import Entry
 from streamsketch._sources.text.decoding import text_chunks
+from streamsketch._sources.text.log import LogFile
 from streamsketch._sources.text.records import blocks, total_row
 from streamsketch._sources.text.sniffer import Dialect, sample_of, sniff
 from streamsketch._sources.text.stated import IN_CSV, Stated
@@ -53,23 +53,30 @@ class CsvText(File):
 
     def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
         # Without `columns` all are read, in use or not, and the user of each must judge it.
-        parser = _parser(self._dialect, columns, self.label, is_strict=columns is not None)
-        with contextlib.closing(self._parsed(parser, self._chunks(), threads)) as batches:
+        chunks, label, line = self._text_of(split)
+        parser = _parser(self._dialect, columns, label, is_strict=columns is not None)
+        with contextlib.closing(self._parsed(parser, chunks, threads, label, line)) as batches:
             for batch in batches:
                 for start in range(0, len(batch), batch_rows):
                     yield batch.slice(start, batch_rows)
 
-    def _parsed(self, parser: "Parser", chunks: Chunks, threads: int = 1) -> Batches:
+    def _text_of(self, split: InputSplit) -> tuple[Chunks, str, int]:
+        """Its text and label, and the line at which it begins, or 0 if it has the heading."""
+        return self._chunks(), self.label, 0
+
+    def _parsed(
+        self, parser: "Parser", chunks: Chunks, threads: int = 1, label: str = "", line: int = 0
+    ) -> Batches:
         dialect, width = self._dialect, len(self._dialect.names)
-        last = None
+        last, label, first_line = None, label or self.label, line or dialect.first_line
         with self.blamed(), contextlib.closing(chunks):
-            for block in blocks(chunks, dialect.delimiter, dialect.first_line, width, self.label):
+            for block in blocks(chunks, dialect.delimiter, first_line, width, label):
                 if (batch := parser.parse(block, threads)) is not None:
                     last = block
                     yield batch
         if last and (total := total_row(last, dialect.delimiter)):
             warn(
-                f"{self.label}, line {total.line:,}: the last row is labelled {total.fields[0]!r}, "
+                f"{label}, line {total.line:,}: the last row is labelled {total.fields[0]!r}, "
                 "and was read as data. Remove it if it sums up the others."
             )
 
@@ -110,7 +117,7 @@ class CsvText(File):
         return head
 
 
-class CsvFile(CsvText, StoredFile):
+class CsvFile(CsvText, LogFile):
     suffixes = tuple(
         kind + compression for kind in (".csv", ".tsv", ".tab") for compression in ENDINGS
     )
@@ -119,9 +126,18 @@ class CsvFile(CsvText, StoredFile):
     def __init__(self, entry: Entry, stated: Stated | None = None) -> None:
         super().__init__(entry)
         self.stated = stated or Stated()
+        self.content.stated, self.content.has_quotes = stated, True
 
-    def _chunks(self) -> Chunks:
-        with self.opened() as stream:
+    def _text_of(self, split: InputSplit) -> tuple[Chunks, str, int]:
+        if not split.place:
+            return super()._text_of(split)
+        label, line = self.line_at(split.place)
+        return self._chunks(split.place, line - 1), label, line
+
+    def _chunks(self, start: int = 0, lines_before: int = 0) -> Chunks:
+        # Blank lines stand in for those that are not read, so that the rest keep their numbers.
+        yield b"\n" * lines_before
+        with self.opened_at(start) as stream:
             yield from text_chunks(stream, self.stated.encoding, self.label)
 
     def head(self, columns: Columns = None) -> pa.RecordBatch:
