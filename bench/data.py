@@ -48,17 +48,12 @@ def fashion_mnist() -> np.ndarray:
 @functools.cache
 def token_embeddings() -> np.ndarray:
     """Those of Hugging Face's DistilGPT2 (Apache-2.0): 50,257 × 768 float32, a flat spectrum."""
+    from examples import datasets
+
     try:
-        from huggingface_hub import hf_hub_download
-        from safetensors import safe_open
-    except ImportError:
-        raise Unavailable("Install the hub's client with: pip install -e '.[bench]'") from None
-    try:
-        path = hf_hub_download("distilbert/distilgpt2", "model.safetensors")
+        return datasets.token_embeddings()
     except Exception as error:  # The client's errors share no base class.
         raise Unavailable(f"distilbert/distilgpt2 could not be downloaded: {error}") from error
-    with safe_open(path, "numpy") as tensors:
-        return np.array(tensors.get_tensor("transformer.wte.weight"))
 
 
 def as_table(A: np.ndarray) -> pa.Table:

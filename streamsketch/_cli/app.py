@@ -88,6 +88,7 @@ _add(
     "sketch events/ -o events.sketch --rank 50 --exclude id,label",
     "sketch events.sketch today.parquet -o events.sketch",
     "sketch events/ -o events.sketch --checkpoint partial.sketch",
+    "sketch landing/ -o landing.sketch --follow",
 )
 _add(
     _FILES,

@@ -1,24 +1,29 @@
 """`apply`: kept columns and scores, a batch at a time."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._base.threads import serial_blas, worker_count
+from streamsketch._base.threads import cpu_share, run_all, spans, useful_workers, worker_count
 from streamsketch._base.types import Array
 from streamsketch._columns.reader import RowReader
 from streamsketch._sketch.storage.results import Storable
-from streamsketch._sources.file import File
+from streamsketch._sources.file import Batches, File
 from streamsketch._sources.scan import Located, read_splits, scan
 from streamsketch.finalize._applying.kept import checked_names, kept_column, kept_fields
 
 # A batch often becomes a Parquet row group, which should be long. This many floats take 32 MB.
 _BATCH_NUMBERS = 2**23
 _LEAST_BATCH_ROWS, _MOST_BATCH_ROWS = 256, 2**16
+# So few rows stay in cache while they are turned into columns.
+_TRANSPOSED_ROWS = 256
 
 
 class Outputs(NamedTuple):
@@ -64,7 +69,12 @@ class Applicable(Storable):
         outputs = self._outputs()
         kept, files = kept_fields(checked_names(keep, outputs.names), scan(data))
         schema = pa.schema([*kept, *((name, pa.float64()) for name in outputs.names)])
-        return pa.RecordBatchReader.from_batches(schema, _batches(files, outputs, kept, schema))
+        batches = _batches(files, outputs, kept, schema)
+        # A user's own reader may belong to one thread, so only files are read ahead.
+        is_stored = all(file.is_stored for file in files)
+        return pa.RecordBatchReader.from_batches(
+            schema, _one_ahead(batches) if is_stored else batches
+        )
 
     def _outputs(self) -> Outputs:
         raise NotImplementedError
@@ -72,7 +82,7 @@ class Applicable(Storable):
 
 def _batches(
     files: list[File], outputs: Outputs, kept: list[pa.Field], schema: pa.Schema
-) -> Iterator[pa.RecordBatch]:
+) -> Batches:
     layout = outputs.reader.used
     columns = [*layout.needed, *(field.name for field in kept)]
     width = max(layout.width, len(schema))
@@ -89,8 +99,30 @@ def _batches(
 
 
 def _scores(outputs: Outputs, rows: Located) -> list[pa.Array]:
-    with serial_blas():  # The other cores are decoding the next batch.
-        values = outputs.compute(rows).reshape(len(rows.batch), len(outputs.names))
-    dropped = np.isnan(values).any(axis=1)
+    n_rows, width = len(rows.batch), len(outputs.names)
+    columns, dropped = np.empty((width, n_rows)), np.empty(n_rows, bool)
+
+    def score(start: int, stop: int) -> None:
+        piece = Located(rows.batch.slice(start, stop - start), rows.where, rows.first_row + start)
+        with cpu_share(1):
+            values = outputs.compute(piece).reshape(-1, width)
+        dropped[start:stop] = np.isnan(values).any(axis=1)
+        for at in range(0, len(values), _TRANSPOSED_ROWS):
+            tile = values[at : at + _TRANSPOSED_ROWS]
+            columns[:, start + at : start + at + len(tile)] = tile.T
+
+    workers = useful_workers(worker_count(), n_rows * outputs.reader.used.width)
+    run_all(score, spans(n_rows, workers, _LEAST_BATCH_ROWS))
     mask = dropped if dropped.any() else None
-    return [pa.array(column, mask=mask) for column in np.ascontiguousarray(values.T)]
+    return [pa.array(column, mask=mask) for column in columns]
+
+
+def _one_ahead(batches: Batches) -> Batches:
+    """Make the next batch while the caller writes this one."""
+    # The context says where warnings go.
+    following = functools.partial(copy_context().run, next, batches, None)
+    with contextlib.closing(batches), ThreadPoolExecutor(1, "streamsketch-apply") as pool:
+        coming = pool.submit(following)
+        while (batch := coming.result()) is not None:
+            coming = pool.submit(following)
+            yield batch

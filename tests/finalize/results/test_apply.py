@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import streamsketch as ss
 from streamsketch import finalize
+from streamsketch._base.threads import cpu_share
 from tests.finalize.results.cases import MAKERS, ROW_WISE, computed, rows
 
 A = np.random.default_rng(0).standard_normal((300, 3)) * [5, 2, 1] + 10
@@ -123,7 +124,22 @@ def test_a_long_array_leaves_in_pieces(pca):
     long = np.tile(A, (500, 1))
     pieces = list(pca.apply(long, keep="x1"))
     assert max(map(len, pieces)) < len(long) / 2
-    assert_allclose(numbers(pa.table(pa.Table.from_batches(pieces)))[:, 0], long[:, 1])
+    expected = np.column_stack([long[:, 1], pca.transform(long)])
+    assert_allclose(numbers(pa.Table.from_batches(pieces)), expected, atol=1e-12)
+
+
+def test_threads_that_share_a_batch_keep_its_order_and_its_row_numbers():
+    wide = np.random.default_rng(0).standard_normal((5000, 64))
+    dropping, strict = (
+        finalize.svd(ss.ingest(wide, missing=rule), 2) for rule in ("drop", "error")
+    )
+    wide[4321, 5] = np.nan
+    with cpu_share(2):
+        table = dropping.apply(wide).read_all()
+        with pytest.raises(ss.DataError, match="row 4,321"):
+            strict.apply(wide).read_all()
+    assert table["sv2"].null_count == 1
+    assert_allclose(numbers(table), wide @ dropping.components.T, atol=1e-12)
 
 
 def test_a_kept_column_survives_a_reader_that_reuses_its_buffer(pca):
@@ -140,7 +156,8 @@ def test_dropping_the_reader_stops_its_threads(pca, tmp_path):
     before = set(threading.enumerate())
     reader = pca.apply(folder_of(tmp_path, [TABLE]))
     reader.read_next_batch()
-    started = [each for each in set(threading.enumerate()) - before if "read" in each.name]
+    # The kernels' pool, whose threads are named streamsketch_N, lasts as long as the process.
+    started = [each for each in set(threading.enumerate()) - before if "streamsketch-" in each.name]
     del reader
     assert started and not any(each.is_alive() for each in started)
 
