@@ -42,6 +42,7 @@ class IpcFile(StoredFile):
         reader = open_reader(stream, options=options)
         if reader.schema.names[:1] == ["streamsketch_header"]:
             raise DataError(
-                f"{self.label} is a saved sketch, not data. Open it with load, and merge it."
+                f"{self.label} is a saved sketch or result, not data. Open it with load or "
+                "finalize.load."
             )
         return reader
