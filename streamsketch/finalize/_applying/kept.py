@@ -12,7 +12,7 @@ from streamsketch._base.errors import DataError, SketchError, listing, suggestio
 from streamsketch._columns.passthrough import unencoded
 from streamsketch._columns.selection import column_names
 from streamsketch._sources.batches import ARROW_ERRORS, Batch, batches
-from streamsketch._sources.file import File
+from streamsketch._sources.file import File, is_untyped
 from streamsketch._sources.scan import InMemory, Located, scan
 
 _ONE_TYPE = "Give it one type, or transform the inputs one by one."
@@ -46,6 +46,8 @@ def kept_fields(names: list[str], files: list[File]) -> tuple[list[pa.Field], li
         if set(names).issubset(present) or len(file.head()):
             for name in names:
                 kind = schema.field(_position(name, present, file.label)).type
+                if is_untyped(kind):  # A text file's first rows may all lack a value.
+                    kind = file.examples([name]).get(name, pa.nulls(0, kind)).type
                 seen[name].setdefault(kind, file.label)
     return [pa.field(name, _type_for_all(name, seen[name])) for name in names], files
 

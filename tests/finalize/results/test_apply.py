@@ -229,3 +229,11 @@ def test_a_mistake_in_keep_is_named_at_once(data, keep, message, pca):
 def test_a_file_without_a_kept_column_is_named_at_once(pca, tmp_path):
     with pytest.raises(ss.DataError, match=r"1\.parquet has no column 'id'"):
         pca.apply(folder_of(tmp_path, [TABLE, TABLE.drop_columns("id")]), keep="id")
+
+
+def test_a_kept_column_of_a_text_file_may_start_blank_or_stay_as_written(pca, tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_text("id,code,x0,x1,x2\n" + ",007,1,2,3\n" * 600_000 + "last,010,1,2,3\n")
+    table = pca.apply(ss.csv(path, text_columns=["code"]), keep=["id", "code"]).read_all()
+    assert table["id"].drop_null().to_pylist() == ["last"]
+    assert table["code"].unique().to_pylist() == ["007", "010"]
