@@ -73,7 +73,9 @@ def _check_same_run(held: State, fresh: Transaction, files: list[File], path: st
     reading.identify()
     start, names = fresh.state.ledger.spans, set(map(reading.name_of, [*files, *reading.files]))
     lacks = any(held.ledger.absent(name, *span) for name in start for span in start[name])
-    extra = any(start.get(name) != s for name, s in held.ledger.spans.items() if name not in names)
+    tables = tuple(f"{name}/" for name in names if "table" in held.ledger.notes.get(name, ()))
+    others = (name for name in held.ledger.spans if not (name in names or name.startswith(tables)))
+    extra = any(start.get(name) != held.ledger.spans[name] for name in others)
     if lacks or extra or held.options != fresh.state.options:
         raise ss.SketchError(
             f"{path} is from a run with other {'inputs' if lacks or extra else 'options'}. "

@@ -194,8 +194,15 @@ class Identification:
         self.records.set_extent(copy, source)
         self.rotated.append(file)
         later = [other for other in others if other.stamp[1] > entry.stamp[1]]
-        self.records.passed_over += [e for e in later if _ROTATED.search(e.base_name)]
+        self.records.passed_over += filter(self._is_unread_log, later)
         return True
+
+    def _is_unread_log(self, entry: Entry) -> bool:
+        log = Log(entry, entry.store.name(entry.path))
+        with contextlib.suppress(DataError):
+            alike = (r for r in self._before.values() if r.head in log.start.heads)
+            return bool(_ROTATED.search(log.name)) and not any(continues(log, r) for r in alike)
+        return False
 
     def _new_source(self, content: Content) -> str:
         name = source = self.prefix + content.name + content.view

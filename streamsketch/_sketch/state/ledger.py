@@ -13,7 +13,7 @@ from typing import Any
 
 from streamsketch._base.errors import DataError, MergeError
 from streamsketch._base.types import Span
-from streamsketch._sources.lake.note import check_table_note
+from streamsketch._sources.lake.note import check_table_note, plain_sources
 
 MAX_OFFSET = 2**63 - 1
 
@@ -56,6 +56,8 @@ class FileRecord:
     @classmethod
     def from_json(cls, source: str, saved: dict[str, Any]) -> "FileRecord":
         for key, value in saved.items():
+            if key not in _DEFAULTS:
+                raise ValueError(f"the record of {source} has an unknown field, {key!r}")
             kind = int if _DEFAULTS[key] is None else type(_DEFAULTS[key])
             if type(value) is not kind or (kind is int and value < 0):
                 raise ValueError(f"the {key} of {source} is {value!r}")
@@ -137,13 +139,8 @@ class Ledger:
 
     def merge(self, other: "Ledger") -> None:
         """Add all that `other` holds, which must be new."""
-        for source in self.notes.keys() & other.notes.keys():
-            # After a compaction, two sketches hold the same rows under different names.
-            if table := self.notes[source].get("table"):
-                raise MergeError(
-                    f"Both sketches hold rows of {table}, which would count twice. Keep one "
-                    "of them, and let it read the table again to bring it up to date."
-                )
+        self._check_tables(other)
+        other._check_tables(self)
         if other.stamps:
             self._check_names(other)
         for source, stamp in other.stamps.items():
@@ -166,6 +163,17 @@ class Ledger:
                 self.add(source, start, stop)
         self.notes = other.notes | self.notes
         self.files = other.files | self.files if other.files else self.files
+
+    def _check_tables(self, other: "Ledger") -> None:
+        """After a compaction, two sketches hold the same rows under different names."""
+        for source, note in self.notes.items():
+            if "table" in note and (
+                source in other.notes or plain_sources(note["folder"], other.spans)
+            ):
+                raise MergeError(
+                    f"Both sketches hold rows of {note['table']}, which could count twice. "
+                    "Keep one of them, and let it read the table again to bring it up to date."
+                )
 
     def _check_names(self, other: "Ledger") -> None:
         """Refuse a file that the two know as different sources, because it moved between them."""
