@@ -1,17 +1,22 @@
 """From what the user names to a list of files."""
 
 import os
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from streamsketch._base.errors import SketchError
 from streamsketch._sources.file import File
 from streamsketch._sources.formats import file_for
-from streamsketch._sources.stores import locate
+from streamsketch._sources.lake.governed import Listing
+from streamsketch._sources.lake.roots import is_table_object, table_of
+from streamsketch._sources.lake.table import Table
+from streamsketch._sources.stores import Disk, Entry, locate
 from streamsketch._sources.text.standard_input import StandardInput
 from streamsketch._sources.text.stated import CsvSource, Stated, is_standard_input
-from streamsketch._sources.walk import expand
+
+Make = Callable[[Entry, Stated | None], File | None]
 
 
 def is_dataset(data: Any) -> bool:
@@ -25,40 +30,58 @@ def is_in_memory_dataset(data: Any) -> bool:
 
 
 def is_path_like(data: Any) -> bool:
-    """Whether `data` is a path, URI or dataset, or a non-empty list or tuple of them."""
+    """Whether `data` is a path, URI, dataset or lake table, or a non-empty list or tuple of them."""
     items = data if isinstance(data, list | tuple) else (data,)
-    return bool(items) and all(isinstance(i, str | os.PathLike) or is_dataset(i) for i in items)
+    return bool(items) and all(
+        isinstance(i, str | os.PathLike) or is_dataset(i) or is_table_object(i) for i in items
+    )
 
 
 def has_standard_input(data: Any) -> bool:
     return any(map(is_standard_input, data if isinstance(data, list | tuple) else (data,)))
 
 
-def find_files(data: Any) -> list[File]:
-    """The files that `data` stands for, in its order. A file that is named twice comes once."""
+def find_files(data: Any, make: Make = file_for) -> list[File]:
+    """The files and tables that `data` stands for, in its order. One named twice comes once.
+
+    `make` gives the reader of each plain file that is listed, or None to leave it out.
+    """
     items = data if isinstance(data, list | tuple) else (data,)
     if not items:
         raise SketchError("The list of files is empty. Name a file, a folder or a glob.")
     files: list[File] = []
-    seen: set[str] = set()
+    seen: dict[str, File] = {}
+    listing = Listing()
     for item in items:
         if is_dataset(item):
             from streamsketch._sources.datasets import dataset_files
 
+            listing.check_dataset(item)
             # Fragments may be different parts of one file. The ledger skips true repeats.
             files += dataset_files(item)
             continue
-        for file in _named_by(item):
+        for file in _named_by(item, listing, make):
             if file.name not in seen:
-                seen.add(file.name)
-                files.append(file)
+                files.append(seen.setdefault(file.name, file))
+            elif isinstance(file, Table) and file.stamp != seen[file.name].stamp:
+                raise SketchError(f"The inputs name two versions of {file.label}. Keep one.")
+    for excerpt in listing.excerpts():
+        if excerpt.table.name in seen:
+            raise SketchError(f"The inputs name {excerpt.label} and also files of it. Keep one.")
+        files.append(excerpt)
     return files
 
 
-def _named_by(path: Any) -> Iterator[File]:
-    stated = path.stated if isinstance(path, CsvSource) else None
-    if is_standard_input(path):
+def _named_by(item: Any, listing: Listing, make: Make) -> Iterator[File]:
+    stated = item.stated if isinstance(item, CsvSource) else None
+    if is_table_object(item):
+        yield table_of(item)
+    elif is_standard_input(item):
         yield StandardInput.current(stated or Stated())
-        return
-    for entry in expand(*locate(os.fsdecode(path))):
-        yield file_for(entry, stated)
+    else:
+        text = os.fsdecode(item)
+        store, path = locate(text)
+        has_options = not isinstance(store, Disk) and re.search(r"\?\w+=|//[^/]*:[^/]*@", text)
+        for found in listing.named_by(store, path, bool(has_options)):
+            if (file := make(found, stated) if isinstance(found, Entry) else found) is not None:
+                yield file

@@ -14,6 +14,7 @@ from streamsketch._base.threads import worker_count
 from streamsketch._sources.batches import Batch, batches
 from streamsketch._sources.file import Batches, Columns, File, InputSplit
 from streamsketch._sources.find import find_files, is_path_like
+from streamsketch._sources.lake.table import Table
 
 _BATCH_NUMBERS = 2**23
 Reading = Generator[tuple[InputSplit, int, Batch], None, None]
@@ -94,7 +95,9 @@ def scan(data: Any, name: str = "", offset: int = 0) -> list[File]:
 
 def located_batches(data: Any, columns: Columns, width: int) -> Iterator[Located]:
     """All the rows of `data`, given roughly how many numbers each has."""
-    splits = (split for file in scan(data) for split in file.splits())
+    # One file at a time, since a table's splits would keep every footer.
+    files = (f for each in scan(data) for f in (each.files() if isinstance(each, Table) else [each]))
+    splits = (split for file in files for split in file.splits())
     batch_rows = max(256, min(2**16, _BATCH_NUMBERS // width))
     with contextlib.closing(read_splits(splits, columns, batch_rows, worker_count())) as reader:
         for split, offset, batch in reader:

@@ -11,16 +11,24 @@ from streamsketch._base.errors import DataError
 from streamsketch._sketch.state.ledger import Ledger
 from streamsketch._sources.file import File
 from streamsketch._sources.lake.changes import changes
-from streamsketch._sources.lake.table import DataFile, HistoryGone, Table
+from streamsketch._sources.lake.roots import is_table_data
+from streamsketch._sources.lake.table import DataFile, Excerpt, HistoryGone, Table
 
 NameOf = Callable[[File], str]
+
+_START_AGAIN = "The sketch is unchanged. Build a new one from the table."
 
 
 def open_tables(files: list[File], ledger: Ledger, name_of: NameOf) -> list[File]:
     """`files`, with each table replaced by those of its data files that are still to be read."""
     found: list[File] = []
     for file in files:
-        found += _unread(file, ledger, name_of) if isinstance(file, Table) else [file]
+        if isinstance(file, Table):
+            found += _unread(file, ledger, name_of(file))
+        elif isinstance(file, Excerpt):
+            _check_excerpt(file.table, ledger, name_of(file.table))
+        else:
+            found.append(file)
     return found
 
 
@@ -31,17 +39,17 @@ def close_tables(files: list[File], ledger: Ledger, name_of: NameOf) -> None:
             ledger.notes[name] = {key: note[key] for key in note if key != "reading"}
 
 
-def _unread(table: Table, ledger: Ledger, name_of: NameOf) -> list[File]:
-    name = name_of(table)
+def _unread(table: Table, ledger: Ledger, name: str) -> list[File]:
     note = ledger.notes.get(name)
     if note is None:
-        unread = list(table.live.values())
-    elif note["mark"] == table.mark and "reading" not in note:
+        plain = _read_as_plain(table, ledger, name)
+        _check_whole(table, ledger, plain)
+        unread = [file for path, file in table.live.items() if path not in plain]
+    elif table.mark and note["mark"] == table.mark and "reading" not in note:
         return []
     else:
         unread = _since(table, note, ledger, name)
-    readers = [table.reader(file) for file in unread]
-    if note or unread:
+    if note or table.live:
         ledger.notes[name] = {
             "table": table.label,
             "folder": table.folder,
@@ -50,17 +58,72 @@ def _unread(table: Table, ledger: Ledger, name_of: NameOf) -> list[File]:
             "files": list(table.live),
             "reading": [list(file) for file in unread],
         }
-    return readers
+    return [table.reader(file) for file in unread]
 
 
 def _since(table: Table, note: dict[str, Any], ledger: Ledger, name: str) -> list[DataFile]:
     reading = [DataFile(*file) for file in note.get("reading", ())]
     begun = [file for file in reading if ledger.end(f"{name}/{file.path}")]
     untouched = [file for file in reading if not ledger.end(f"{name}/{file.path}")]
+    held = f"This sketch holds version {note['version']} of {table.label}"
     try:
         found = changes(table, note["version"], note["mark"], note["files"], untouched)
     except HistoryGone:
-        raise DataError(f"The log of {table.label} does not reach back.") from None
+        if table.version < note["version"]:
+            raise DataError(
+                f"{held}, and cannot go back to version {table.version}. Read the latest version, "
+                "or build a new sketch."
+            ) from None
+        raise DataError(
+            f"{held}. Files of that version are gone, and the log does not tell whether their "
+            "rows were deleted or only compacted: it was cleaned up, or the table was rolled back "
+            f"or copied. {_START_AGAIN}"
+        ) from None
     if found.removed:
-        raise DataError(f"Rows of {table.label} were deleted or updated.")
-    return [*begun, *found.unread.values()]
+        raise DataError(
+            f"{held}, and rows of it were deleted or updated since: "
+            f"{next(iter(found.removed.values()))} removed or rewrote a file that had some. "
+            f"They cannot be taken out. {_START_AGAIN}"
+        )
+    unread = [*begun, *found.unread.values()]
+    if not all(file.path in table.live or table.reader(file).exists() for file in unread):
+        raise DataError(
+            f"{held}. Newer rows were compacted together with those, and the files that had them "
+            f"apart have been vacuumed. {_START_AGAIN}"
+        )
+    return unread
+
+
+def _read_as_plain(table: Table, ledger: Ledger, name: str) -> dict[str, str]:
+    """The source of each of the table's files that was read without its log. All are current."""
+    folder = name.removesuffix(table.name) + table.folder
+    found = {
+        source.removeprefix(folder): source
+        for source in ledger.spans
+        if source.startswith(folder) and is_table_data(source.partition("#filter=")[0])
+    }
+    if stale := [path for path in found if path.partition("#filter=")[0] not in table.live]:
+        raise DataError(
+            f"This sketch read {stale[0]} as a plain file, and {table.label} has since deleted "
+            f"or rewritten it, so its rows could count twice. {_START_AGAIN}"
+        )
+    return found
+
+
+def _check_whole(table: Table, ledger: Ledger, plain: dict[str, str]) -> None:
+    for path, source in plain.items():
+        splits = table.reader(table.live[path]).splits() if path in table.live else []
+        if not splits or ledger.absent(source, 0, sum(split.n_rows or 0 for split in splits)):
+            raise DataError(
+                f"This sketch read a part of {path} as a plain file, and cannot go on through "
+                f"the log of {table.label}. {_START_AGAIN}"
+            )
+
+
+def _check_excerpt(table: Table, ledger: Ledger, name: str) -> None:
+    if name in ledger.notes:
+        raise DataError(
+            f"This sketch has read {table.label} through its log, so rows of its files could "
+            "count twice. Name the table itself, and its new rows will be added."
+        )
+    _read_as_plain(table, ledger, name)

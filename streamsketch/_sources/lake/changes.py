@@ -23,12 +23,14 @@ def changes(
         # No row is in two live files, so whatever happened meanwhile, the other files are new.
         found.unread.update((path, f) for path, f in table.live.items() if path not in live)
         return found
-    for commit in table.commits_since(version, mark):
-        gone = live.intersection(commit.removed)
-        added = [file for file in commit.added if file.path in gone or file.path not in live]
-        _follow(commit._replace(added=added, removed=sorted(gone)), found)
-        live -= gone
-        live.update(file.path for file in added)
+    with table.reading_log():
+        for commit in table.commits_since(version, mark):
+            gone = live.intersection(commit.removed)
+            live -= gone
+            # A file may be added again only to update its statistics.
+            added = [file for file in commit.added if file.path not in live]
+            live.update(file.path for file in added)
+            _follow(commit._replace(added=added, removed=sorted(gone)), found)
     if live != table.live.keys():
         raise HistoryGone
     return found

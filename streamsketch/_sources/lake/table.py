@@ -1,13 +1,20 @@
 """What every table format provides: its files at one version, and the commits that led there."""
 
+import contextlib
+import re
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import pyarrow as pa
 
+from streamsketch._base.errors import DataError, SketchError
 from streamsketch._sources.file import Batches, Columns, File, InputSplit
+from streamsketch._sources.lake.data_file import TableFile, TableSchema
+from streamsketch._sources.stores import Store, locate
+
+_ABSOLUTE = re.compile(r"/|[A-Za-z][A-Za-z0-9+.-]*:/")
 
 
 class DataFile(NamedTuple):
@@ -31,15 +38,22 @@ class HistoryGone(Exception):
 
 
 class Table(File):
-    """One version of a table. It stands for its data files, to which its splits belong."""
+    """One version of a table. It stands for its data files, to which its splits belong.
 
-    def __init__(self, name: str, label: str, folder: str, version: int, mark: str) -> None:
-        """`name` holds the table's id, and `folder` is what a plain file's name would start with.
+    Its `name` holds the table's id, and so is the same wherever the table is.
+    """
 
-        `version` grows with each commit, and `mark` tells it from the same version of a copy.
-        """
-        self.name, self.label, self.folder = name, label, folder
-        self.version, self.mark = version, mark
+    format: ClassVar[str]
+    # It grows with each commit, and the mark tells it from the same version of a copy.
+    version: int
+    mark: str
+    columns: TableSchema
+
+    def __init__(self, store: Store, path: str) -> None:
+        self.store, self.path = store, path
+        self.folder = store.name(path).rstrip("/") + "/"  # As the names of plain files start.
+        self._shown = store.label(path).rstrip("/")
+        self.label = f"the {self.format} table {self._shown}"
 
     @abstractmethod
     def list_files(self) -> Iterator[DataFile]:
@@ -49,19 +63,34 @@ class Table(File):
     def commits_since(self, version: int, mark: str) -> Iterator[Commit]:
         """Those after that version and up to this one, in order. It may raise `HistoryGone`."""
 
-    @abstractmethod
-    def reader(self, file: DataFile) -> File: ...
+    def locate_outside(self, uri: str) -> tuple[Store, str]:
+        return locate(without_file_scheme(uri))
+
+    def locate(self, path: str) -> tuple[Store, str]:
+        if _ABSOLUTE.match(path):
+            return self.locate_outside(path)
+        return self.store, self.store.join(self.path, path)
+
+    def reader(self, file: DataFile) -> TableFile:
+        name, (store, path) = f"{self.name}/{file.path}", self.locate(file.path)
+        label = store.label(path)
+        return TableFile(name, label, file.size, (store, path), self.columns, file.partition)
 
     @cached_property
     def live(self) -> dict[str, DataFile]:
-        return {file.path: file for file in self.list_files()}
+        with self.reading_log():
+            return {file.path: file for file in self.list_files()}
 
-    @cached_property
+    @property
     def stamp(self) -> tuple[int, int]:  # type: ignore[override]
-        return sum(file.size for file in self.live.values()), self.version
+        """It changes with every commit. The size is left to the data files, which are many."""
+        return 0, int(self.mark or "0")
 
     def files(self) -> Iterator[File]:
         return map(self.reader, self.live.values())
+
+    def schema(self) -> pa.Schema:
+        return self.columns.arrow
 
     def splits(self) -> list[InputSplit]:
         return [split for file in self.files() for split in file.splits()]
@@ -70,5 +99,59 @@ class Table(File):
         return split.file.read(split, columns, batch_rows, threads)
 
     def head(self, columns: Columns = None) -> pa.RecordBatch:
-        heads = (file.head(columns) for file in self.files())
+        return self._first(file.head(columns) for file in self.files())
+
+    def outline(self) -> pa.RecordBatch:
+        return self._first(file.outline() for file in self.files())
+
+    def examples(self, names: Collection[str]) -> dict[str, pa.Array]:
+        found: dict[str, pa.Array] = {}
+        wanted = set(self.schema().names).intersection(names)
+        for file in self.files():
+            if not (lacking := wanted - found.keys()):
+                break
+            found |= file.examples(lacking)
+        return found
+
+    def _first(self, heads: Iterator[pa.RecordBatch]) -> pa.RecordBatch:
         return next(filter(len, heads), pa.RecordBatch.from_pylist([], schema=self.schema()))
+
+    @contextlib.contextmanager
+    def reading_log(self) -> Iterator[None]:
+        """The libraries raise many kinds of error for a damaged log, bare `Exception` too."""
+        try:
+            yield
+        except (SketchError, HistoryGone, MemoryError, ImportError):
+            raise
+        except Exception as error:
+            reason = " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
+            raise DataError(
+                f"Cannot read the log of {self.label}: {reason}. Check access, or repair the table."
+            ) from error
+
+    def unsupported(self, feature: str, remedy: str) -> DataError:
+        return DataError(f"Cannot read {self.label}: it uses {feature}. {remedy}")
+
+
+class Excerpt(File):
+    """No rows, but word that some of the plain files beside it are a table's current files."""
+
+    is_logged = True
+
+    def __init__(self, table: Table) -> None:
+        super().__init__(f"{table.name}#excerpt", table.label, (0, 0))
+        self.table = table
+
+    def schema(self) -> pa.Schema:
+        return self.table.schema()
+
+    def splits(self) -> list[InputSplit]:
+        return []
+
+    def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
+        yield from ()
+
+
+def without_file_scheme(uri: str) -> str:
+    """Writers spell a local path as /a, file:/a or file:///a."""
+    return re.sub(r"^file:/+", "/", uri)
