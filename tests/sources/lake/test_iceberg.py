@@ -1,0 +1,178 @@
+import datetime
+import pickle
+import shutil
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+import streamsketch as ss
+from streamsketch._sources.scan import located_batches, scan
+from tests.sources.lake.rows import assert_holds, mean, rows
+
+sql = pytest.importorskip("pyiceberg.catalog.sql")
+
+
+@pytest.fixture
+def create(tmp_path):
+    catalog = sql.SqlCatalog("test", uri="sqlite:///:memory:", warehouse=tmp_path.as_uri())
+    catalog.create_namespace("db")
+    yield lambda schema: catalog.create_table("db.t", schema)
+    catalog.close()
+
+
+@pytest.fixture
+def table(create):
+    (table := create(rows(0, 1).schema)).append(rows(0, 100))
+    return table
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "db" / "t"
+
+
+def compact(table):
+    """pyiceberg has no call for this, so its overwrite is committed as a replace."""
+    from pyiceberg.io.pyarrow import _dataframe_to_data_files
+    from pyiceberg.table.snapshots import Operation, Summary
+
+    old, everything = [task.file for task in table.scan().plan_files()], table.scan().to_arrow()
+    with table.transaction() as change, change.update_snapshot().overwrite() as rewrite:
+        rewrite._summary = lambda *_: Summary(Operation.REPLACE)
+        for file in old:
+            rewrite.delete_data_file(file)
+        for file in _dataframe_to_data_files(table.metadata, everything, table.io, uuid.uuid4()):
+            rewrite.append_data_file(file)
+
+
+def read(data):
+    return pa.Table.from_batches(each.batch for each in located_batches(data, None, 8))
+
+
+def test_overwritten_rows_are_not_read(table, path):
+    first = table.metadata_location
+    table.overwrite(rows(100, 170))
+    for data in (table, path, path.parent, table.metadata_location):
+        assert_holds(ss.ingest(data), (100, 170))
+    assert_holds(ss.ingest(first), (0, 100))
+    with pytest.raises(ss.DataError, match="Iceberg"):
+        ss.ingest(path / "data")
+
+
+def test_an_object_is_read_at_its_snapshot(table):
+    stale = table.catalog.load_table("db.t")
+    table.append(rows(100, 150))
+    assert_holds(sketch := ss.ingest(stale), (0, 100))
+    assert_holds(sketch.ingest(table), (0, 150))
+    with pytest.raises(ss.DataError, match="cannot go back"):
+        sketch.ingest(stale)
+
+
+def test_reading_again_sees_through_compaction(table, path):
+    sketch = ss.ingest(table)
+    table.append(rows(100, 150))
+    compact(table)
+    table.append(rows(150, 160))
+    with ThreadPoolExecutor(2) as pool:
+        assert_holds(sketch.ingest(path, executor=pool), (0, 160))
+    assert_holds(sketch.ingest(table), (0, 160))
+
+
+@pytest.mark.parametrize(
+    "change", [lambda t: t.delete("id < 5"), lambda t: t.overwrite(rows(0, 100))]
+)
+def test_a_change_to_held_rows_is_refused(table, change):
+    before = (sketch := ss.ingest(table)).to_bytes()
+    change(table)
+    with pytest.raises(ss.DataError, match="Iceberg table.*deleted or updated since"):
+        sketch.ingest(table)
+    assert sketch.to_bytes() == before
+
+
+def test_expired_snapshots_matter_only_if_held_files_are_gone(table):
+    sketch = ss.ingest(table)
+    table.append(rows(100, 110))
+    table.append(rows(110, 120))
+    old = [snapshot.snapshot_id for snapshot in table.snapshots()[:-1]]
+    table.maintenance.expire_snapshots().by_ids(old).commit()
+    assert_holds(sketch.copy().ingest(table), (0, 120))
+    compact(table)
+    with pytest.raises(ss.DataError, match="cleaned up"):
+        sketch.ingest(table)
+
+
+def test_columns_are_found_by_id(create):
+    from pyiceberg.types import DoubleType, LongType
+
+    old = pa.table({"a": [1.0], "b": [2.0], "c": [3.0], "s": [{"p": 4.0}]})
+    (table := create((old := old.append_column("n", pa.array([5], pa.int32()))).schema)).append(old)
+    with table.update_schema() as change:
+        change.rename_column("a", "z").delete_column("c").rename_column("s.p", "q")
+        change.update_column("n", LongType())
+    with table.update_schema() as change:
+        change.rename_column("b", "a").add_column("c", DoubleType())
+    expected = [{"z": 1.0, "a": 2.0, "s": {"q": 4.0}, "n": 5, "c": None}]
+    assert read(table).to_pylist() == table.scan().to_arrow().to_pylist() == expected
+    assert mean(ss.ingest(table, columns=["a"]), "a") == 2.0
+
+
+def test_added_files_without_ids_are_read_by_their_old_names(table, tmp_path):
+    pq.write_table(rows(100, 120), outside := tmp_path / "outside.parquet")
+    table.add_files([outside.as_uri()])
+    with table.update_schema() as change:
+        change.rename_column("x", "y")
+    assert read(table).sort_by("id")["y"].equals(rows(0, 120)["x"])
+
+
+def test_a_partitioned_table_has_its_partition_columns(create):
+    written = pa.table({"id": [0, 1], "day": [datetime.date(2024, 2, 29), None], "k": ["a/b", ""]})
+    table = create(written.schema)
+    with table.update_spec() as change:
+        change.add_identity("day").add_identity("k")
+    table.append(written)
+    assert read(table).sort_by("id").to_pylist() == written.to_pylist()
+    assert len(pickle.loads(pickle.dumps(next(scan(table)[0].files()))).head()) == 1
+
+
+def test_a_moved_table_is_read_where_it_is_now(table, path, tmp_path):
+    sketch = ss.ingest(table)
+    table.append(rows(100, 110))
+    assert_holds(sketch.ingest(path.rename(tmp_path / "moved")), (0, 110))
+
+
+def test_rival_metadata_files_are_refused(table, path):
+    shutil.copy(max(path.glob("metadata/*.json")), path / "metadata/00001-rival.metadata.json")
+    with pytest.raises(ss.DataError, match="which metadata file of the Iceberg table"):
+        ss.ingest(path)
+
+
+def test_delete_files_are_refused(table, path):
+    """pyiceberg writes none of its own accord, so the test makes one and commits it."""
+    from pyiceberg.manifest import DataFile, DataFileContent, FileFormat
+    from pyiceberg.typedef import Record
+
+    target = next(iter(table.scan().plan_files())).file.file_path
+    pq.write_table(pa.table({"file_path": [target], "pos": [3]}), name := path / "deletes.parquet")
+    deletes = DataFile.from_args(
+        content=DataFileContent.POSITION_DELETES,
+        file_path=name.as_uri(),
+        file_format=FileFormat.PARQUET,
+        partition=Record(),
+        record_count=1,
+        file_size_in_bytes=name.stat().st_size,
+    )
+    deletes.spec_id = 0
+    with table.transaction() as change, change.update_snapshot().fast_append() as commit:
+        commit.append_data_file(deletes)
+    with pytest.raises(ss.DataError, match="Iceberg table.*delete files"):
+        ss.ingest(table)
+
+
+def test_a_table_without_a_snapshot_has_no_rows(create):
+    sketch = ss.ingest(table := create(rows(0, 1).schema))
+    assert sketch.n_rows == 0
+    table.append(rows(0, 10))
+    assert_holds(sketch.ingest(table), (0, 10))
