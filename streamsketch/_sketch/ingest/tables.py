@@ -11,7 +11,7 @@ from streamsketch._base.errors import DataError
 from streamsketch._sketch.state.ledger import Ledger
 from streamsketch._sources.file import File
 from streamsketch._sources.lake.changes import changes
-from streamsketch._sources.lake.roots import is_table_data
+from streamsketch._sources.lake.note import plain_sources
 from streamsketch._sources.lake.table import DataFile, Excerpt, HistoryGone, Table
 
 NameOf = Callable[[File], str]
@@ -52,7 +52,7 @@ def _unread(table: Table, ledger: Ledger, name: str) -> list[File]:
     if note or table.live:
         ledger.notes[name] = {
             "table": table.label,
-            "folder": table.folder,
+            "folder": _folder(table, name),
             "version": table.version,
             "mark": table.mark,
             "files": list(table.live),
@@ -94,14 +94,15 @@ def _since(table: Table, note: dict[str, Any], ledger: Ledger, name: str) -> lis
     return unread
 
 
+def _folder(table: Table, name: str) -> str:
+    """How the sources of its files would start as plain files, after any `source` option."""
+    return name.removesuffix(table.name) + table.folder
+
+
 def _read_as_plain(table: Table, ledger: Ledger, name: str) -> dict[str, str]:
     """The source of each of the table's files that was read without its log. All are current."""
-    folder = name.removesuffix(table.name) + table.folder
-    found = {
-        source.removeprefix(folder): source
-        for source in ledger.spans
-        if source.startswith(folder) and is_table_data(source.partition("#filter=")[0])
-    }
+    folder = _folder(table, name)
+    found = {source.removeprefix(folder): source for source in plain_sources(folder, ledger.spans)}
     if stale := [path for path in found if path.partition("#filter=")[0] not in table.live]:
         raise DataError(
             f"This sketch read {stale[0]} as a plain file, and {table.label} has since deleted "

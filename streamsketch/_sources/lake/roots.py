@@ -8,18 +8,13 @@ from typing import Any
 from streamsketch._base.errors import DataError
 from streamsketch._sources.lake.delta import DeltaTable
 from streamsketch._sources.lake.iceberg import METADATA_SUFFIXES, IcebergTable
+from streamsketch._sources.lake.note import is_table_data
 from streamsketch._sources.lake.spark import committed_names
 from streamsketch._sources.lake.table import Table
 from streamsketch._sources.stores import Disk, Entry, Store
 
 SPARK = "Spark"
 _LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "_spark_metadata": SPARK, "metadata": "Iceberg"}
-# What a table's data and deletes are kept in. Hive gave its files no suffix.
-_TABLE_SUFFIXES = (".parquet", ".orc", ".avro", ".puffin", ".bin", "")
-
-
-def is_table_data(path: str) -> bool:
-    return os.path.splitext(path)[1] in _TABLE_SUFFIXES
 
 
 def is_table_object(data: Any) -> bool:
