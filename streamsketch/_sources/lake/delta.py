@@ -72,9 +72,10 @@ class DeltaTable(Table):
         kept = ["path", "size_bytes", "modification_time", "partition"]
         actions = actions.select([name for name in kept if name in actions.column_names])
         actions = actions.sort_by([("modification_time", "ascending"), ("path", "ascending")])
+        flat = actions.flatten()
         values = {
             name.removeprefix("partition."): column.cast(pa.string()).to_pylist()
-            for name, column in zip((flat := actions.flatten()).column_names, flat, strict=True)
+            for name, column in zip(flat.column_names, flat.columns, strict=True)
             if name.startswith("partition.")
         }
         paths, sizes = actions["path"].to_pylist(), actions["size_bytes"].to_pylist()
