@@ -49,6 +49,8 @@ def _unread(table: Table, ledger: Ledger, name: str) -> list[File]:
         return []
     else:
         unread = _since(table, note, ledger, name)
+    # A column that is renamed keeps its name in the sketch.
+    columns = table.columns.under(note["columns"]) if note else table.columns
     if note or table.live:
         ledger.notes[name] = {
             "table": table.label,
@@ -56,9 +58,10 @@ def _unread(table: Table, ledger: Ledger, name: str) -> list[File]:
             "version": table.version,
             "mark": table.mark,
             "files": list(table.live),
+            "columns": columns.names,
             "reading": [list(file) for file in unread],
         }
-    return [table.reader(file) for file in unread]
+    return [table.reader(file, columns) for file in unread]
 
 
 def _since(table: Table, note: dict[str, Any], ledger: Ledger, name: str) -> list[DataFile]:

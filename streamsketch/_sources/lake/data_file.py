@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from streamsketch._base.errors import DataError
 from streamsketch._sources.file import Batches, Columns, File, InputSplit
-from streamsketch._sources.formats.parquet import ParquetFile
+from streamsketch._sources.formats.parquet import ParquetFile, blank_rows
 from streamsketch._sources.stores import Disk, Entry, Store
 
 _FIELD_ID = b"PARQUET:field_id"
@@ -24,6 +24,18 @@ class TableSchema:
     arrow: pa.Schema
     # By id, the names to look for in a file that has no ids.
     aliases: Mapping[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def names(self) -> dict[str, str]:
+        """Those of the columns that have ids, by id."""
+        return {field_id(each): each.name for each in self.arrow if field_id(each)}
+
+    def under(self, names: Mapping[str, str]) -> "TableSchema":
+        """With renamed columns under their earlier `names`, which no other column may take."""
+        taken = {names[number] for number in self.names if number in names}
+        kept = [each for each in self.arrow if field_id(each) in names or each.name not in taken]
+        fields = [each.with_name(names.get(field_id(each), each.name)) for each in kept]
+        return dataclasses.replace(self, arrow=pa.schema(fields))
 
     def sources(self, wanted: Iterable[pa.Field], stored: Iterable[pa.Field]) -> dict[str, str]:
         """The stored name of each wanted field that is there."""
@@ -107,8 +119,7 @@ class TableFile(File):
         return self._stored.useful_threads(stored, _among(sources, columns))
 
     def outline(self) -> pa.RecordBatch:
-        head = self._stored.outline()
-        return self._conformed(head, self._sources(head.schema), self.schema())
+        return blank_rows(self.schema(), len(self._stored.outline()))
 
     def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
         (stored, sources), n_rows = split.place, split.n_rows or 0

@@ -20,10 +20,12 @@ def plain_sources(folder: str, sources: Iterable[str]) -> list[str]:
 
 def check_table_note(note: dict[str, Any]) -> None:
     kinds = {"table": str, "folder": str, "version": int, "mark": str, "files": list}
-    reading = note.get("reading", [])
+    reading, columns = note.get("reading", []), note.get("columns")
     if not (
         all(isinstance(note.get(key), kind) for key, kind in kinds.items())
         and all(isinstance(path, str) for path in note["files"])
+        and isinstance(columns, dict)
+        and all(isinstance(name, str) for name in columns.values())
         and isinstance(reading, list)
         and all(isinstance(f, list) and [*map(type, f)] == [str, int, dict] for f in reading)
     ):

@@ -52,8 +52,7 @@ class Table(File):
     def __init__(self, store: Store, path: str) -> None:
         self.store, self.path = store, path
         self.folder = store.name(path).rstrip("/") + "/"  # As the names of plain files start.
-        self._shown = store.label(path).rstrip("/")
-        self.label = f"the {self.format} table {self._shown}"
+        self.label = f"the {self.format} table {store.label(path).rstrip('/')}"
 
     @abstractmethod
     def list_files(self) -> Iterator[DataFile]:
@@ -71,10 +70,10 @@ class Table(File):
             return self.locate_outside(path)
         return self.store, self.store.join(self.path, path)
 
-    def reader(self, file: DataFile) -> TableFile:
+    def reader(self, file: DataFile, columns: TableSchema | None = None) -> TableFile:
         name, (store, path) = f"{self.name}/{file.path}", self.locate(file.path)
-        label = store.label(path)
-        return TableFile(name, label, file.size, (store, path), self.columns, file.partition)
+        label, columns = store.label(path), columns or self.columns
+        return TableFile(name, label, file.size, (store, path), columns, file.partition)
 
     @cached_property
     def live(self) -> dict[str, DataFile]:

@@ -19,4 +19,4 @@ def assert_holds(sketch, *spans):
 
 
 def mean(sketch, name):
-    return finalize.stats(sketch).mean[sketch.columns.index(name)]
+    return finalize.stats(sketch)["mean"][sketch.columns.index(name)].as_py()

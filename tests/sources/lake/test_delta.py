@@ -189,7 +189,8 @@ def test_a_half_read_table_goes_on_after_it_was_compacted(path):
     assert sketch.n_rows == 100
     append(path, rows(200, 210))
     compact(path)
-    assert_holds(sketch.ingest(path), (0, 210))
+    with pytest.warns(ss.SketchWarning, match="Skipped 100 rows"):
+        assert_holds(sketch.ingest(path), (0, 210))
 
 
 def test_the_command_resumes_from_a_checkpoint(path, tmp_path):
@@ -201,10 +202,18 @@ def test_the_command_resumes_from_a_checkpoint(path, tmp_path):
     assert_holds(ss.load(output), (0, 210))
 
 
+def test_a_saved_sketch_of_a_table_goes_on():
+    """It holds version 1. Since then the table has had an append and a compaction."""
+    golden = Path(__file__).parent / "golden"
+    assert_holds(sketch := ss.load(golden / "version-1.sketch"), (0, 20))
+    assert_holds(sketch.ingest(golden / "table"), (0, 30))
+
+
 def test_a_malformed_note_is_a_format_error(path):
     sketch = ss.ingest(path)
     notes = sketch._current().ledger.notes
-    notes[name := next(iter(notes))] = notes[name] | {"files": 3}
+    [(name, note)] = notes.items()
+    notes[name] = note | {"files": 3}
     with pytest.raises(ss.FormatError):
         ss.Sketch.from_bytes(sketch.to_bytes())
 

@@ -119,6 +119,15 @@ def test_columns_are_found_by_id(create):
     assert mean(ss.ingest(table, columns=["a"]), "a") == 2.0
 
 
+def test_a_sketch_follows_its_columns_through_renames(table):
+    sketch = ss.ingest(table)
+    for old, new in [("x", "spare"), ("id", "x"), ("spare", "id")]:
+        with table.update_schema() as change:
+            change.rename_column(old, new)
+    table.append(rows(100, 120).rename_columns(["x", "id"]))
+    assert_holds(sketch.ingest(table), (0, 120))
+
+
 def test_added_files_without_ids_are_read_by_their_old_names(table, tmp_path):
     pq.write_table(rows(100, 120), outside := tmp_path / "outside.parquet")
     table.add_files([outside.as_uri()])
