@@ -30,7 +30,7 @@ def is_in_memory_dataset(data: Any) -> bool:
 
 
 def is_path_like(data: Any) -> bool:
-    """Whether `data` is a path, URI, dataset or lake table, or a non-empty list or tuple of them."""
+    """Whether `data` is a path, URI, dataset or table, or a non-empty list or tuple of them."""
     items = data if isinstance(data, list | tuple) else (data,)
     return bool(items) and all(
         isinstance(i, str | os.PathLike) or is_dataset(i) or is_table_object(i) for i in items

@@ -93,11 +93,15 @@ def scan(data: Any, name: str = "", offset: int = 0) -> list[File]:
     return find_files(data) if is_path_like(data) else [InMemory(data, name, offset)]
 
 
+def data_files(files: Iterable[File]) -> Iterator[File]:
+    """With each table as its data files, since all its splits at once would keep every footer."""
+    for file in files:
+        yield from file.files() if isinstance(file, Table) else [file]
+
+
 def located_batches(data: Any, columns: Columns, width: int) -> Iterator[Located]:
     """All the rows of `data`, given roughly how many numbers each has."""
-    # One file at a time, since a table's splits would keep every footer.
-    files = (f for each in scan(data) for f in (each.files() if isinstance(each, Table) else [each]))
-    splits = (split for file in files for split in file.splits())
+    splits = (split for file in data_files(scan(data)) for split in file.splits())
     batch_rows = max(256, min(2**16, _BATCH_NUMBERS // width))
     with contextlib.closing(read_splits(splits, columns, batch_rows, worker_count())) as reader:
         for split, offset, batch in reader:
