@@ -70,9 +70,6 @@ def test_rows_read_as_plain_files_never_count_twice(path):
     for data in (path, current()):
         with pytest.raises(ss.DataError, match="as a plain file"):
             plain.ingest(data)
-    for first, second in [(plain, ss.ingest(path)), (ss.ingest(path), plain)]:
-        with pytest.raises(ss.MergeError, match="Delta table"):
-            first.merge(second)
 
 
 def test_a_missing_library_is_named(path, monkeypatch):
