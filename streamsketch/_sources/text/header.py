@@ -7,15 +7,21 @@ from collections.abc import Collection
 
 from streamsketch._base.errors import DataError
 from streamsketch._sources.text.records import Record
-from streamsketch._sources.text.spelling import amount_of, are_plain, is_number, is_quantity
+from streamsketch._sources.text.spelling import amount_of, is_number, is_quantity
 from streamsketch._sources.text.stated import IN_CSV, Stated
 
 # The name under which a dataframe's index is known to be no data.
 INDEX = "__index_level_0__"
+# A wide table shows its layout in these as well as in all.
+JUDGED_COLUMNS = 1000
+
+
+def _has_number(row: Record) -> bool:
+    return any(is_number(field) or amount_of(field) for field in row.fields[:JUDGED_COLUMNS])
 
 
 def usual_width(rows: list[Record]) -> int:
-    with_numbers = [row for row in rows if any(is_number(v) or amount_of(v) for v in row.fields)]
+    with_numbers = list(filter(_has_number, rows))
     # A title may hold a number too, so the rows nearer the end win a tie.
     counts = Counter(len(row.fields) for row in reversed(with_numbers or rows))
     headed = Counter(len(row.fields) for row in rows)
@@ -30,19 +36,15 @@ def find_header(
     if stated.header is False:
         return _names([""] * len(rows[0].fields)), 0
     full = [row.fields for row in rows if len(row.fields) == width]
-    numeric = [
-        at for at, values in enumerate(zip(*full, strict=True)) if _is_numeric(values, na_values)
-    ]
-
-    tallies: dict[int, tuple[list[str], int]] = {}
+    columns = enumerate(zip(*full, strict=True))
+    found = (at for at, values in columns if _is_numeric(values, na_values))
+    numeric = list(itertools.islice(found, JUDGED_COLUMNS))
 
     def tally(row: Record) -> tuple[list[str], int]:
         """The numbers, and the count of words, in the columns that hold numbers."""
-        if row.line in tallies:
-            return tallies[row.line]
         values = [v for at in numeric for v in row.fields[at : at + 1] if v not in na_values]
-        numbers = values if are_plain(values) else list(filter(is_quantity, values))
-        return tallies.setdefault(row.line, (numbers, len(values) - len(numbers)))
+        numbers = list(filter(is_quantity, values))
+        return numbers, len(values) - len(numbers)
 
     def is_data(row: Record) -> bool:
         numbers, words = tally(row)
@@ -83,8 +85,6 @@ def find_header(
 
 
 def _is_numeric(values: tuple[str, ...], na_values: Collection[str]) -> bool:
-    if len(values) > 1 and are_plain(values[1:]):
-        return True
     # From the first number on, since titles and the header may outnumber a short file's rows.
     filled = [is_quantity(value) for value in values if value not in na_values]
     body = list(itertools.dropwhile(lambda is_one: not is_one, filled))

@@ -45,7 +45,7 @@ def records(text: str, delimiter: str, line: int = 1) -> Iterator[Record]:
                 assert match is not None
                 fields.append((match[1] or "").replace('""', '"') + match[2])
                 end = match.end()
-        if any(fields := [value.strip() for value in fields]):
+        if any(fields := list(map(str.strip, fields))):
             yield Record(line, fields)
         line, start = line + 1 + text.count("\n", start, end), end + 1
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from streamsketch._base.errors import DataError, suggestion
-from streamsketch._sources.text.header import find_header, usual_width
+from streamsketch._sources.text.header import JUDGED_COLUMNS, find_header, usual_width
 from streamsketch._sources.text.records import MOST_RECORD_BYTES, Record, records
 from streamsketch._sources.text.spelling import NA_VALUES, amount_of, decimal_of, is_number, kind_of
 from streamsketch._sources.text.stated import Stated, is_delimiter
 
 _SAMPLE_BYTES, _SAMPLE_LINES = 2**17, 32
-_LAYOUT_ROWS, _LAYOUT_COLUMNS = 200, 1000
+_LAYOUT_ROWS = 200
 _OPEN_KINDS = (pa.null().id, pa.string().id)
 _DELIMITERS = "\t;,|"
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*(\n|$)', re.IGNORECASE)
@@ -102,7 +102,7 @@ def _delimiter(text: str) -> str:
         if not rows or (width := usual_width(rows)) == 1:
             return False, 0, delimiter == ","
         alike = [row.fields for row in rows if len(row.fields) == width]
-        judged = (field for fields in alike for field in fields[:_LAYOUT_COLUMNS])
+        judged = (field for fields in alike for field in fields[:JUDGED_COLUMNS])
         digits = sum(len(field) for field in judged if is_number(field) or amount_of(field))
         return 3 * len(alike) >= len(rows) or digits > 0, digits, len(alike)
 

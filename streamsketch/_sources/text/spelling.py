@@ -136,7 +136,7 @@ def are_numbers(words: Sequence[str]) -> bool:
     return 2 * len(numbers) >= len(words) or 2 * len(set(numbers)) > len(set(words))
 
 
-def are_plain(values: Sequence[str]) -> bool:
+def _are_plain(values: Sequence[str]) -> bool:
     """A quick test for the usual column, which spares a wide file a pattern for each value."""
     if "".join(values).strip("0123456789.-+eE"):
         return False
@@ -165,7 +165,7 @@ def kind_of(values: Iterable[str], na_values: Collection[str]) -> pa.DataType:
         return pa.null()
     if all(map(_WHOLE, filled)):
         return pa.int64()
-    if are_plain(filled):
+    if _are_plain(filled):
         return pa.float64()
     if set(filled) <= {*TRUE, *FALSE}:
         return pa.bool_()
