@@ -1,4 +1,4 @@
-"""PCA of a wide matrix: from memory, in small batches, and from Parquet."""
+"""PCA of a wide matrix: from memory, in small batches, from Parquet and from CSV."""
 
 import tempfile
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet as pq
 
 import streamsketch as ss
@@ -17,6 +18,7 @@ from bench.truth import Components, ExactPCA
 RANK, BATCH_ROWS, ROW_GROUP = 20, 1_000, 25_000
 # Two of IncrementalPCA's default batches. Each batch costs the same, so its time is linear in rows.
 INCREMENTAL_ROWS = 20_000
+SAMPLES, GENES = 20, 50_000
 
 
 def run(settings: Settings) -> Iterator[Report]:
@@ -49,6 +51,30 @@ def run(settings: Settings) -> Iterator[Report]:
         ]
         note = f"pyarrow's default encodings, row groups of {ROW_GROUP:,} rows, in the page cache."
         yield race("the same, from Parquet", contestants, score, settings, [note])
+
+    yield _gene_table(settings)
+
+
+def _gene_table(settings: Settings) -> Report:
+    width = settings.rows(GENES, least=100)
+    counts = np.random.default_rng(0).poisson(3, (SAMPLES, width))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "genes.csv"
+        names = ",".join(f"g{gene}" for gene in range(width))
+        np.savetxt(path, counts, fmt="%d", delimiter=",", header=names, comments="")
+        contestants = [
+            Contestant("streamsketch", lambda: ss.ingest(path), ours=True),
+            Contestant("pyarrow, reading only", lambda: pyarrow.csv.read_csv(path)),
+        ]
+
+        def score(contestant: Contestant, answer: ss.Sketch) -> dict[str, str]:
+            if not contestant.ours:
+                return {"worst mean": ""}
+            means = ss.finalize.stats(answer)["mean"].to_numpy()
+            return {"worst mean": f"{np.abs(means - counts.mean(axis=0)).max():.1e}"}
+
+        title = f"a sketch of a CSV file of {SAMPLES} x {width:,} counts"
+        return race(title, contestants, score, settings)
 
 
 def _peers(A: np.ndarray, table: pa.Table, truth: ExactPCA, settings: Settings) -> Report:

@@ -76,9 +76,9 @@ NO_MONEY = f"^(?:(?:{_CURRENCY}) *-|- *(?:{_CURRENCY}))$"
 _DIGITS, _NO_MONEY = re.compile(DIGITS), re.compile(NO_MONEY).match
 _UNIT = re.compile(f"{_CURRENCY}|%")
 # With U for the unit, and 0 for the digits.
-_SIGN_OF_FORM = dict.fromkeys(("0", "+0", "U0", "+U0", "U+0", "0U", "+0U", "U-", "-U"), 1) | (
-    dict.fromkeys(("-0", "-U0", "U-0", "-0U", "(0)", "(U0)", "U(0)", "(0U)", "(0)U"), -1)
-)
+_POSITIVE = ("0", "+0", "U0", "+U0", "U+0", "0U", "+0U", "U-", "-U")
+_NEGATIVE = ("-0", "-U0", "U-0", "-0U", "0-", "U0-", "0-U", "(0)", "(U0)", "U(0)", "(0U)", "(0)U")
+_SIGN_OF_FORM = dict.fromkeys(_POSITIVE, 1) | dict.fromkeys(_NEGATIVE, -1)
 # Where these lead an amount, a comma before three digits sets off thousands.
 _POINT_CURRENCY = re.compile(f"[-+({MINUS}]?[$£¥₹]").match
 _MOST_VOTERS = 2**14
