@@ -17,7 +17,7 @@ import pyarrow.dataset as ds
 from streamsketch._base.errors import DataError, SketchError
 from streamsketch._sources.content import Content
 from streamsketch._sources.file import Batches, Columns, File, InputSplit
-from streamsketch._sources.formats.parquet import ParquetFile
+from streamsketch._sources.formats.parquet import ParquetFile, blank_rows
 from streamsketch._sources.stores import Entry, store_of
 
 
@@ -104,6 +104,9 @@ class _Fragment(File):
     def schema(self) -> pa.Schema:
         return self._schema
 
+    def outline(self) -> pa.RecordBatch:
+        return blank_rows(self._schema, min(1, len(self.head(()))))
+
     def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
         with self.blamed():
             yield from self._fragment.to_batches(
@@ -180,10 +183,17 @@ class _ParquetFragment(_Fragment):
                 kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
                 array = pa.repeat(pa.scalar(self._keys.get(field.name), kind), len(batch))
             arrays.append(_cast(array, field.type))
-        return pa.RecordBatch.from_arrays(arrays, schema=schema)
+        fields = [field.with_type(array.type) for field, array in zip(schema, arrays, strict=True)]
+        return pa.RecordBatch.from_arrays(arrays, schema=pa.schema(fields, schema.metadata))
 
 
 def _cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
     if pa.types.is_dictionary(kind) and not pa.types.is_dictionary(array.type):
         array = array.dictionary_encode()
-    return array if array.type == kind else array.cast(kind)
+    try:
+        return array if array.type == kind else array.cast(kind)
+    except pa.ArrowInvalid:
+        # A dataset takes INT96 times for nanoseconds, which cannot hold them all.
+        if str(array.type).replace("timestamp[us", "timestamp[ns") == str(kind):
+            return array
+        raise

@@ -12,6 +12,7 @@ from streamsketch._columns.arrow.structs import with_parents
 from streamsketch._columns.drift import Drift, looked_ahead
 from streamsketch._columns.times import as_seconds, check_count
 from streamsketch._sketch.ingest.identity import Identification
+from streamsketch._sketch.ingest.records import Records
 from streamsketch._sketch.ingest.tables import close_tables, open_tables
 from streamsketch._sketch.ingest.transaction import Transaction
 from streamsketch._sketch.methods import method_of
@@ -63,7 +64,7 @@ class Feed:
         self._seen_before: dict[str, None] = {}
         # The source of each file that is known by its content, by the file's name.
         self.sources: dict[str, str] = {}
-        self._identified: Identification | None = None
+        self._records: Records | None = None
         self._scanned, self.files = files, open_tables(files, self.state.ledger, self.name_of)
 
     @property
@@ -79,8 +80,9 @@ class Feed:
             elif file.is_stored:
                 ledger.add_file(self.name_of(file), file.stamp)
         if contents or self._listed:
-            found = self._identified = Identification(ledger, self._prefix, self._listed)
+            found = Identification(ledger, self._prefix, self._listed)
             found.enter(contents)
+            self._records = found.records
             self.sources, self.files = found.sources, [*found.rotated, *self.files]
 
     def enter(self) -> bool:
@@ -102,7 +104,7 @@ class Feed:
         drift = self.watch_columns(())
         for file in files:
             if drift.matters and file is not first and not state.ledger.end(self.name_of(file)):
-                drift.note(file.schema(), file.label)
+                drift.note(file.schema(), file.label, file.examples)
         return True
 
     def watch_columns(self, reported: Collection[str]) -> Drift:
@@ -214,7 +216,7 @@ class Feed:
             if self.drift and not split.n_rows:
                 # A guess, which never reaches the end before the rows do.
                 step = min(batch.get_total_buffer_size(), left / 4)
-                self.drift.note(batch.schema, file.label)
+                self.drift.note(batch.schema, file.label, file.examples)
             time = self.times_of(count, count + len(batch))
             self.transaction.add(batch, name, offset, file.label, offset - file.origin, time)
             advance(len(batch), step)
@@ -241,10 +243,10 @@ class Feed:
             check_count(self.time, self.n_read)
         if self.drift:
             self.drift.warn()
-        if self._identified:
-            self._identified.warn(self.state.spec.layout.needed if self.state.spec else ())
+        if self._records:
+            self._records.warn(self.state.spec.layout.needed if self.state.spec else ())
         count = self.state.n_replayed - self._replayed
         if self._seen_before and count and self._listed is None:
             labels = listing(list(self._seen_before))
-            doubt = self._identified.records.doubt() if self._identified else ""
+            doubt = self._records.doubt() if self._records else ""
             warn(f"Skipped {count:,} rows that the sketch holds already, from {labels}.{doubt}")

@@ -9,22 +9,23 @@ import contextlib
 import itertools
 import os
 import re
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-from streamsketch._base.errors import DataError, listing, warn
+from streamsketch._base.errors import DataError
 from streamsketch._sketch.ingest.records import Records, continues, is_same
-from streamsketch._sketch.state.ledger import FileRecord, Ledger, has_changed
+from streamsketch._sketch.ingest.rotation import is_unread_copy, namesakes, was_rotated
+from streamsketch._sketch.state.file_record import FileRecord
+from streamsketch._sketch.state.ledger import Ledger, has_changed
 from streamsketch._sources.content import Content
 from streamsketch._sources.file import File
 from streamsketch._sources.formats import file_for
-from streamsketch._sources.stores import Disk, Entry, Store
+from streamsketch._sources.stores import Disk, Store
 from streamsketch._sources.text.log import Log
 
 _REQUESTS_AT_ONCE = 16
 _PARTITIONS_AND_NAME = re.compile(r"(?<=[/\\])([^/\\]*=[^/\\]*[/\\])*[^/\\]*$")
-_ROTATED = re.compile(r"[.-][0-9][0-9-]*(\.(gz|bz2|zst|lz4|xz))?$")
 
 
 class Identification:
@@ -38,7 +39,6 @@ class Identification:
         self.sources: dict[str, str] = {}
         # Rotated copies of the logs that were named, which may end in lines not yet read.
         self.rotated: list[File] = []
-        self.gone: list[str] = []
         self._before = ledger.file_records(prefix)
         self._at = {r.name: source for source, r in self._before.items() if not r.is_gone}
         # The sources that no file has turned out to be yet.
@@ -164,7 +164,7 @@ class Identification:
             return
         record = self._before[source]
         if isinstance(content, Log) and record.digest:
-            if _was_rotated(source, record) or self._find_rotated(content, source):
+            if was_rotated(source, record) or self._find_rotated(content, source):
                 return
             is_log = record.start > 0 or content.name.endswith(".log")
             if self.following and is_log and content.start.opening != record.opening:
@@ -180,7 +180,7 @@ class Identification:
 
     def _find_rotated(self, log: Log, source: str) -> bool:
         record, last_seen = self._before[source], self.ledger.stamps[source][1]
-        newer = [entry for entry in _namesakes(log.entry) if entry.stamp[1] >= last_seen]
+        newer = [entry for entry in namesakes(log.entry) if entry.stamp[1] >= last_seen]
         others = [entry for entry in newer if entry.store.name(entry.path) not in self.sources]
         for entry in others:
             # One that cannot be read, as while it is being compressed, is not the one.
@@ -194,15 +194,8 @@ class Identification:
         self.records.set_extent(copy, source)
         self.rotated.append(file)
         later = [other for other in others if other.stamp[1] > entry.stamp[1]]
-        self.records.passed_over += filter(self._is_unread_log, later)
+        self.records.passed_over += [e for e in later if is_unread_copy(e, self._before.values())]
         return True
-
-    def _is_unread_log(self, entry: Entry) -> bool:
-        log = Log(entry, entry.store.name(entry.path))
-        with contextlib.suppress(DataError):
-            alike = (r for r in self._before.values() if r.head in log.start.heads)
-            return bool(_ROTATED.search(log.name)) and not any(continues(log, r) for r in alike)
-        return False
 
     def _new_source(self, content: Content) -> str:
         name = source = self.prefix + content.name + content.view
@@ -226,53 +219,11 @@ class Identification:
             is_absent = record.path in absent and self.ledger.stamps[source] not in unfed
             if is_absent or record.path + record.view in self.sources:
                 self.ledger.files[source] = replace(record, is_gone=True)
-                if source in self.ledger.spans and not _was_rotated(source, record):
-                    self.gone.append(record.path)
+                if source in self.ledger.spans and not was_rotated(source, record):
+                    self.records.gone.append(record.path)
 
     def _is_unknown(self, content: Content) -> bool:
         return content.name not in self.sources and self._source_at(content) is None
-
-    def warn(self, used: Collection[str]) -> None:
-        """`used` are the input columns of the sketch."""
-        records = self.records
-        if self.gone:
-            warn(
-                f"Files that this sketch read have gone: {listing(self.gone)}. It keeps their "
-                "rows, which is right if old files were deleted. If compaction put those rows "
-                "in new files, they count double: build a new sketch, or use a Delta or "
-                "Iceberg table."
-            )
-        for key in records.repartitioned.keys() & set(used):
-            warn(
-                f"The sketch keeps the earlier {key!r} for the rows of "
-                f"{listing(records.repartitioned[key])}, which moved between its folders. "
-                "Build a new sketch if the value matters."
-            )
-        if records.waiting and not self.following:
-            warn(
-                f"The last line of {listing(list(records.waiting))} is left for a later reading, "
-                "because it has no line break yet. If it is complete, add one."
-            )
-        if records.passed_over and not self.following:
-            warn(
-                f"{listing([entry.label for entry in records.passed_over])} may hold lines "
-                "that were written and rotated since the last reading. Name them to add them."
-            )
-
-
-def _was_rotated(source: str, record: FileRecord) -> bool:
-    """Whether this is an old log, whose deletion is routine."""
-    is_numbered = bool(_ROTATED.search(record.path))
-    return is_numbered and (source != record.name or ".log" in os.path.basename(record.path))
-
-
-def _namesakes(entry: Entry) -> Iterator[Entry]:
-    """The other files of its folder whose names start as its own does."""
-    stem = entry.base_name.partition(".")[0]
-    for other in entry.store.children(os.path.dirname(entry.path)):
-        is_file = not other.is_folder and other.stamp[0] > 0
-        if is_file and other.base_name.startswith(stem) and other.base_name != entry.base_name:
-            yield other
 
 
 def _nearness(contents: list[Content]) -> Callable[[str], bool]:

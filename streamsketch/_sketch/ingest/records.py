@@ -1,10 +1,12 @@
 """Bringing a file's record up to date, and with it the part of a log that is new."""
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
 
-from streamsketch._base.errors import DataError, listing
-from streamsketch._sketch.state.ledger import FileRecord, Ledger
+from streamsketch._base.errors import DataError, listing, warn
+from streamsketch._sketch.state.file_record import FileRecord
+from streamsketch._sketch.state.ledger import Ledger
 from streamsketch._sources.content import WHOLE_BYTES, Content
 from streamsketch._sources.stores import Entry
 from streamsketch._sources.text.log import Extent, Log
@@ -30,6 +32,7 @@ class Records:
 
     def __init__(self, ledger: Ledger, prefix: str, *, following: bool) -> None:
         self.ledger, self.prefix, self.following = ledger, prefix, following
+        self.gone: list[str] = []
         # Logs whose last line is left for later, by label.
         self.waiting: dict[str, None] = {}
         # Large files with a new time, of which only samples were compared.
@@ -96,6 +99,32 @@ class Records:
         for key, value in _PARTITION.findall(content.name):
             if before.get(key, value) != value:
                 self.repartitioned.setdefault(key, []).append(label)
+
+    def warn(self, used: Collection[str]) -> None:
+        """`used` are the input columns of the sketch."""
+        if self.gone:
+            warn(
+                f"Files that this sketch read have gone: {listing(self.gone)}. It keeps their "
+                "rows, which is right if old files were deleted. If compaction put those rows "
+                "in new files, they count double: build a new sketch, or use a Delta or "
+                "Iceberg table."
+            )
+        for key in self.repartitioned.keys() & set(used):
+            warn(
+                f"The sketch keeps the earlier {key!r} for the rows of "
+                f"{listing(self.repartitioned[key])}, which moved between its folders. "
+                "Build a new sketch if the value matters."
+            )
+        if self.waiting and not self.following:
+            warn(
+                f"The last line of {listing(list(self.waiting))} is left for a later reading, "
+                "because it has no line break yet. If it is complete, add one."
+            )
+        if self.passed_over and not self.following:
+            warn(
+                f"{listing([entry.label for entry in self.passed_over])} may hold lines "
+                "that were written and rotated since the last reading. Name them to add them."
+            )
 
     def doubt(self) -> str:
         """What to add to the news that rows were skipped."""

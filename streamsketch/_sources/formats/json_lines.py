@@ -11,7 +11,13 @@ import pyarrow as pa
 from streamsketch._base.errors import DataError
 from streamsketch._sources.compression import ENDINGS, decompressed
 from streamsketch._sources.file import Batches, Columns, InputSplit, examples_in, is_untyped
-from streamsketch._sources.formats.json_text import MOST_DEPTH, is_too_deep, parse_objects
+from streamsketch._sources.formats.json_text import (
+    MOST_DEPTH,
+    first_non_number,
+    is_too_deep,
+    only_placeholders,
+    parse_objects,
+)
 from streamsketch._sources.text.decoding import with_line_feeds
 from streamsketch._sources.text.log import LogFile
 
@@ -36,7 +42,8 @@ class JsonLinesFile(LogFile):
         found: dict[str, pa.Array] = {}
         with contextlib.closing(self._parsed()) as parsed:
             for batch, _ in parsed:
-                found = examples_in(batch, names) | found
+                shown = examples_in(batch, names).items()
+                found = {name: v for name, v in shown if not only_placeholders(v)} | found
                 if len(found) == len(names):
                     break
         return found
@@ -79,7 +86,8 @@ class JsonLinesFile(LogFile):
     def _check_numbers(self, batch: pa.RecordBatch, lines: np.ndarray, names: set[str]) -> None:
         for name, column in zip(batch.schema.names, batch.columns, strict=True):
             if name in names and not (_is_number(column.type) or is_untyped(column.type)):
-                row = column.is_valid().to_pylist().index(True)
+                if (row := first_non_number(column)) is None:
+                    continue  # Numbers in strings are read later, like any column of text.
                 value = repr(column[row].as_py())[:40]
                 problem = f"{name!r} is {value}, and earlier lines have numbers there"
                 raise self._fault(lines[row], f"{problem} (write a missing value as null)")

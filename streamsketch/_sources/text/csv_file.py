@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from streamsketch._base.errors import listing, warn
 from streamsketch._sources.compression import ENDINGS
-from streamsketch._sources.file import HEAD_ROWS, Batches, Columns, File, InputSplit
+from streamsketch._sources.file import Batches, Columns, File, InputSplit
 from streamsketch._sources.stores import Entry
 from streamsketch._sources.text.decoding import text_chunks
 from streamsketch._sources.text.log import LogFile
@@ -82,7 +82,7 @@ class CsvText(File):
 
     def head(self, columns: Columns = None) -> pa.RecordBatch:
         """A stray word is null here, so that its column is chosen and `read` reports it."""
-        from streamsketch._sources.text.parser import as_text, converted, without
+        from streamsketch._sources.text.parser import head_of
 
         sample, is_all = self._sample()
         dialect, rows = sniff(sample, is_all, self.stated, self.label)
@@ -91,20 +91,7 @@ class CsvText(File):
             # If all the rows are misshapen, the file must not pass for an empty one.
             parser = _parser(dialect, (), self.label, is_strict=True)
             list(self._parsed(parser, (chunk for chunk in [sample])))
-        names, arrays = [], []
-        for at, (name, kind) in enumerate(zip(dialect.names, dialect.kinds, strict=True)):
-            if columns is None or name in columns:
-                text = pa.array([row.fields[at] for row in rows[:HEAD_ROWS]], pa.string())
-                if kind == pa.null():
-                    arrays.append(pa.nulls(len(text)))
-                elif kind == pa.string():
-                    arrays.append(as_text(text, name, dialect))
-                else:
-                    arrays.append(
-                        converted(without(text, dialect.na_values), kind, dialect.decimal)
-                    )
-                names.append(name)
-        return pa.record_batch(arrays, names=names)
+        return head_of(dialect, rows, columns)
 
     def outline(self) -> pa.RecordBatch:
         head = self.head()
