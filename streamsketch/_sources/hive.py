@@ -6,15 +6,20 @@ import os
 import re
 import urllib.parse
 from collections.abc import Collection
+from typing import Any
 
 import pyarrow as pa
 
 from streamsketch._sources.file import Batches, Columns, File, InputSplit
 from streamsketch._sources.stores import Entry
+from streamsketch._sources.text.spelling import LABELS
+from streamsketch._sources.batches import Matrix
 
 _NULL = ("__HIVE_DEFAULT_PARTITION__", "")
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
-_REAL = re.compile(r"[+-]?([0-9]{1,18}(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
+_REAL = re.compile(
+    r"[+-]?(([0-9]{1,18}(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,2})?|NaN|Infinity)"
+)
 
 
 def with_partitions(entries: list[Entry], top: str) -> list[Entry]:
@@ -55,37 +60,45 @@ class PartitionedFile(File):
 
     def __init__(self, file: File, keys: dict[str, pa.Scalar]) -> None:
         super().__init__(file.name, file.label, file.stamp)
-        self._file, self._keys = file, keys
+        self.file, self._keys, self.content = file, keys, getattr(file, "content", None)
 
     def schema(self) -> pa.Schema:
-        schema = self._file.schema()
+        schema = self.file.schema()
         for key, value in self._keys.items():
             schema = schema if key in schema.names else schema.append(pa.field(key, value.type))
         return schema
 
     def splits(self) -> list[InputSplit]:
-        return [dataclasses.replace(each, file=self, place=each) for each in self._file.splits()]
+        return [dataclasses.replace(each, file=self, place=each) for each in self.file.splits()]
 
     def useful_threads(self, split: InputSplit, columns: Columns) -> int:
-        return self._file.useful_threads(split.place, columns)
+        return self.file.useful_threads(split.place, columns)
 
     def outline(self) -> pa.RecordBatch:
-        return self._with_keys(self._file.outline(), None)
+        return self._with_keys(self.file.outline(), None)
 
     def examples(self, names: Collection[str]) -> dict[str, pa.Array]:
         keys = {k: pa.repeat(v, 1) for k, v in self._keys.items() if k in names and v.is_valid}
-        return keys | self._file.examples(names)
+        return keys | self.file.examples(names)
 
     def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
         stored = columns
         if columns is not None and all(name in self._keys for name in columns):
-            stored = {*columns, *self._file.schema().names[:1]}  # To count the rows by.
-        with contextlib.closing(self._file.read(split.place, stored, batch_rows, threads)) as found:
+            stored = {*columns, *self.file.schema().names[:1]}  # To count the rows by.
+        with contextlib.closing(self.file.read(split.place, stored, batch_rows, threads)) as found:
             for batch in found:
                 yield self._with_keys(batch, columns)
 
-    def _with_keys(self, batch: pa.RecordBatch, columns: Columns) -> pa.RecordBatch:
-        for key, value in self._keys.items():
-            if (columns is None or key in columns) and key not in batch.schema.names:
-                batch = batch.append_column(key, pa.repeat(value, len(batch)))
+    def _with_keys(self, batch: Any, columns: Columns) -> Any:
+        present = (batch.names or ()) if isinstance(batch, Matrix) else batch.schema.names
+        added = {
+            key: pa.repeat(value, len(batch))
+            for key, value in self._keys.items()
+            if (columns is None or key in columns) and key not in present
+        }
+        if isinstance(batch, Matrix):
+            return batch.annotated(added)
+        for key, column in added.items():
+            metadata = {LABELS: b""} if column.type == pa.string() else None
+            batch = batch.append_column(pa.field(key, column.type, metadata=metadata), column)
         return batch

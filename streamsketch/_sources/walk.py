@@ -7,12 +7,13 @@ from collections.abc import Iterator
 
 from streamsketch._base.errors import SketchError
 from streamsketch._sources.hive import with_partitions
+from streamsketch._sources.notes import is_note
 from streamsketch._sources.stores import Entry, Store
 
 _WILDCARD = re.compile(r"[*?[]")
 _HIDDEN = ("_", ".")
 _NOT_DATA = (".sketch", "_$folder$")
-_SKIPPED = "Names that start with '.' or '_', and saved sketches, are passed over."
+_SKIPPED = "Names that start with '.' or '_', notes and saved sketches are passed over."
 
 
 def expand(store: Store, path: str) -> list[Entry]:
@@ -40,15 +41,18 @@ def expand(store: Store, path: str) -> list[Entry]:
 def _children(folder: Entry, pattern: str = "*") -> list[Entry]:
     """Those that match. What is not data matches only a pattern that spells it out."""
 
-    def matches(name: str) -> bool:
-        if name.startswith(_HIDDEN) and not pattern.startswith(_HIDDEN):
+    def matches(child: Entry) -> bool:
+        name = child.base_name
+        # As in Spark, a partition's key may start with an underscore.
+        is_key = child.is_folder and name.startswith("_") and "=" in name
+        if name.startswith(_HIDDEN) and not (is_key or pattern.startswith(_HIDDEN)):
             return False
         if name.endswith(_NOT_DATA) and not pattern.endswith(_NOT_DATA):
             return False
-        return fnmatch.fnmatchcase(name, pattern)
+        return fnmatch.fnmatchcase(name, pattern) and not is_note(child)
 
     children = folder.store.children(folder.path)
-    return sorted((c for c in children if matches(c.base_name)), key=lambda c: c.base_name)
+    return sorted((c for c in children if matches(c)), key=lambda c: c.base_name)
 
 
 def _tree(top: Entry, above: tuple[str, ...] = ()) -> Iterator[Entry]:

@@ -1,0 +1,1 @@
+"""Formats that hold a matrix, dense or sparse, and not a table."""
