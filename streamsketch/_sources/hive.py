@@ -11,15 +11,13 @@ from typing import Any
 import pyarrow as pa
 
 from streamsketch._sources.file import Batches, Columns, File, InputSplit
+from streamsketch._sources.matrix import Matrix
 from streamsketch._sources.stores import Entry
 from streamsketch._sources.text.spelling import LABELS
-from streamsketch._sources.batches import Matrix
 
 _NULL = ("__HIVE_DEFAULT_PARTITION__", "")
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
-_REAL = re.compile(
-    r"[+-]?(([0-9]{1,18}(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,2})?|NaN|Infinity)"
-)
+_REAL = re.compile(r"[+-]?(([0-9]{1,18}(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,2})?|NaN|Infinity)")
 
 
 def with_partitions(entries: list[Entry], top: str) -> list[Entry]:
@@ -60,7 +58,7 @@ class PartitionedFile(File):
 
     def __init__(self, file: File, keys: dict[str, pa.Scalar]) -> None:
         super().__init__(file.name, file.label, file.stamp)
-        self.file, self._keys, self.content = file, keys, getattr(file, "content", None)
+        self.file, self._keys, self.content = file, keys, file.content
 
     def schema(self) -> pa.Schema:
         schema = self.file.schema()

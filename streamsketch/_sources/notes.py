@@ -49,7 +49,9 @@ def _verdict(version: _Version) -> bool:
     entry, name = version.entry, version.entry.base_name.lower()
     with entry.store.open(entry.path) as stream:
         data = stream.read()
-    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+    text = data.decode(
+        "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace"
+    )
     return _is_description(name, text) if name.endswith(".json") else _is_prose(text)
 
 

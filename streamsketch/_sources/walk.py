@@ -11,9 +11,14 @@ from streamsketch._sources.notes import is_note
 from streamsketch._sources.stores import Entry, Store
 
 _WILDCARD = re.compile(r"[*?[]")
+_ROTATED = re.compile(r"(.+?)[.-]\d[\d_-]*(\.[a-z]\w{1,2})?")
 _HIDDEN = ("_", ".")
-_NOT_DATA = (".sketch", "_$folder$")
+_NOT_DATA = (".sketch", ".result", "_$folder$")
 _SKIPPED = "Names that start with '.' or '_', notes and saved sketches are passed over."
+
+
+class NoFiles(SketchError):
+    """A path that stands for no data files, or for none yet."""
 
 
 def expand(store: Store, path: str) -> list[Entry]:
@@ -34,7 +39,7 @@ def expand(store: Store, path: str) -> list[Entry]:
     except OSError as error:
         raise SketchError(f"Cannot list {label}: {error}. Check the path and access.") from error
     if not files:
-        raise SketchError(problem)
+        raise NoFiles(problem)
     return files
 
 
@@ -52,7 +57,10 @@ def _children(folder: Entry, pattern: str = "*") -> list[Entry]:
         return fnmatch.fnmatchcase(name, pattern) and not is_note(child)
 
     children = folder.store.children(folder.path)
-    return sorted((c for c in children if matches(c)), key=lambda c: c.base_name)
+    rotated = {found[1] for child in children if (found := _ROTATED.fullmatch(child.base_name))}
+    # A log is empty for a while after it was rotated.
+    kept = (c for c in children if c.is_folder or c.stamp[0] or c.base_name not in rotated)
+    return sorted(filter(matches, kept), key=lambda c: c.base_name)
 
 
 def _tree(top: Entry, above: tuple[str, ...] = ()) -> Iterator[Entry]:

@@ -31,7 +31,7 @@ def check(path, expected=A, *, sparse=True):
     assert sp.issparse(next(located_batches(path, (), 6)).batch.values) == sparse
     sketch = ss.ingest(path)
     assert sketch.n_rows == len(expected)
-    np.testing.assert_allclose(sketch.mean, expected.mean(axis=0), atol=1e-12)
+    np.testing.assert_allclose(sketch.means, expected.mean(axis=0), atol=1e-12)
     return sketch
 
 
@@ -67,7 +67,7 @@ class TestAnnData:
         path = h5ad(tmp_path, sp.csr_matrix(A))
         sketch = ss.ingest(path, columns=["b", "y"], weight="w")
         expected = np.average(np.c_[A[:, 1], Y], axis=0, weights=[1, 3] * 20)
-        np.testing.assert_allclose(sketch.mean, expected)
+        np.testing.assert_allclose(sketch.means, expected)
         assert ss.ingest(path, categories=["kind"]).columns[-2:] == ("kind=b", "kind=t")
         result = ss.finalize.pca(ss.ingest(path), 2)
         table = result.apply(path, keep=["obs_names", "kind"]).read_all()
@@ -177,7 +177,7 @@ def test_svmlight(tmp_path, name, first):
     names = check(tmp_path / name).columns
     assert names == tuple(f"x{first + i}" for i in range(6))
     sketch = ss.ingest(tmp_path / name, columns=[*names, "label", "qid"])
-    np.testing.assert_allclose(sketch.mean[-2:], [Y.mean(), 19.5])
+    np.testing.assert_allclose(sketch.means[-2:], [Y.mean(), 19.5])
 
 
 def test_svmlight_files_share_their_columns(tmp_path):
@@ -186,7 +186,7 @@ def test_svmlight_files_share_their_columns(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         sketch = ss.ingest(tmp_path, executor=pool)
     assert sketch.columns == ("x0", "x1", "x2")
-    np.testing.assert_allclose(sketch.mean, [1, 2 / 3, 2])
+    np.testing.assert_allclose(sketch.means, [1, 2 / 3, 2])
 
 
 @pytest.mark.parametrize(
@@ -202,4 +202,4 @@ def test_sparse_files_in_partitions(tmp_path):
     for key in (1, 2):
         (tmp_path / f"k={key}").mkdir()
         sp.save_npz(tmp_path / f"k={key}" / "a.npz", sp.csr_array(A))
-    np.testing.assert_allclose(ss.ingest(tmp_path).mean, [*A.mean(axis=0), 1.5])
+    np.testing.assert_allclose(ss.ingest(tmp_path).means, [*A.mean(axis=0), 1.5])

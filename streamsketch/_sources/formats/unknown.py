@@ -50,5 +50,9 @@ def refuse_unknown(label: str, start: bytes) -> None:
 def _is_wide(start: bytes) -> bool:
     if start.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")):
         return True
-    texts = (start[:256].decode(f"utf-{bits}-{end}", "replace") for bits in (16, 32) for end in ("le", "be"))
+    texts = (
+        start[:256].decode(f"utf-{bits}-{end}", "replace")
+        for bits in (16, 32)
+        for end in ("le", "be")
+    )
     return any(2 * len(re.findall(r"[ -~\t\r\n]", text)) > len(text) for text in texts)

@@ -59,7 +59,10 @@ class Compressed(NamedTuple):
 
     def _indices(self, start: int, stop: int) -> Array:
         indices = np.asarray(self.indices[int(start) : int(stop)], np.int64)
-        if len(indices) and not 0 <= indices.min() <= indices.max() < self.shape[not self.by_column]:
+        if (
+            len(indices)
+            and not 0 <= indices.min() <= indices.max() < self.shape[not self.by_column]
+        ):
             raise ValueError(f"it has an index outside its shape {self.shape}")
         return indices
 

@@ -4,7 +4,7 @@ import contextlib
 import json
 from abc import abstractmethod
 from collections.abc import Collection, Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +20,7 @@ _COLUMN_BYTES = 1000
 _ENTRY_BYTES = 48
 _ROW_BYTES = 16
 _SPLIT_ROWS = 2**16
+_DAMAGE = (ValueError, TypeError, LookupError, OverflowError, EOFError, RuntimeError)
 
 
 class Header(NamedTuple):
@@ -33,7 +34,7 @@ class Header(NamedTuple):
 class MatrixFile(StoredFile):
     """Its batches are `Matrix` objects, so sparse rows stay sparse."""
 
-    signatures: Any = ()
+    signatures: ClassVar[tuple[bytes, ...]] = ()
 
     @abstractmethod
     def _read_header(self) -> Header: ...
@@ -92,7 +93,7 @@ class MatrixFile(StoredFile):
     @contextlib.contextmanager
     def parsing(self, *errors: type[Exception]) -> Iterator[None]:
         """Turn the many ways in which a library fails on a damaged file into one."""
-        kinds = (ValueError, TypeError, LookupError, OverflowError, EOFError, RuntimeError, *errors)
+        kinds: tuple[type[Exception], ...] = (*_DAMAGE, *errors)
         try:
             yield
         except SketchError:

@@ -10,10 +10,10 @@ import pyarrow as pa
 
 from streamsketch._base.errors import DataError
 from streamsketch._base.extras import require
-from streamsketch._sources.batches import Matrix
 from streamsketch._sources.file import HEAD_ROWS, Batches, Columns, InputSplit
 from streamsketch._sources.matrices.arrays import Compressed, dense_rows
 from streamsketch._sources.matrices.base import Header, MatrixFile, wanted
+from streamsketch._sources.matrix import Matrix
 
 
 class H5adFile(MatrixFile):
@@ -134,7 +134,8 @@ def _column(stored: Any) -> _Column | None:
 
 def _columns(root: Any, frame: str) -> dict[str, _Column]:
     """Those of `obs` or `var`. The index comes first, as `obs_names` or `var_names`."""
-    stored, found = root[frame], {}
+    stored = root[frame]
+    found: dict[str, _Column] = {}
     if hasattr(stored, "dtype"):  # Before AnnData 0.7.
         for name in stored.dtype.names:
             levels = root.get(f"uns/{name}_categories")

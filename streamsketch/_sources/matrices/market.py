@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsketch._linalg.sparse import checked_csr
-from streamsketch._sources.batches import Matrix
 from streamsketch._sources.compression import ENDINGS, decompressed
 from streamsketch._sources.file import Batches, Columns, InputSplit
 from streamsketch._sources.matrices.base import Header, MatrixFile, numbered
+from streamsketch._sources.matrix import Matrix
 from streamsketch._sources.text.decoding import with_line_feeds
 
 _HEADER_BYTES = 2**20

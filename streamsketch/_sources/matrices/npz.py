@@ -13,10 +13,10 @@ import numpy as np
 from streamsketch._base.errors import DataError, listing
 from streamsketch._base.types import Array
 from streamsketch._linalg.sparse import checked_csr, scipy_sparse
-from streamsketch._sources.batches import Matrix
 from streamsketch._sources.file import Batches, Columns, InputSplit
 from streamsketch._sources.matrices.arrays import Compressed, dense_rows
 from streamsketch._sources.matrices.base import Header, MatrixFile, numbered
+from streamsketch._sources.matrix import Matrix
 
 _ERRORS = (zipfile.BadZipFile, zlib.error, SyntaxError, tokenize.TokenError)
 
@@ -84,7 +84,9 @@ class NpzFile(MatrixFile):
             )
         return self.check_shape((*shape, 1) if len(shape) == 1 else shape, dtype)
 
-    def _rows(self, members: dict[str, _Member], shape: tuple[int, int], step: int) -> Iterator[Any]:
+    def _rows(
+        self, members: dict[str, _Member], shape: tuple[int, int], step: int
+    ) -> Iterator[Any]:
         rows = range(shape[0])
         if len(members) == 1:
             (only,) = members.values()

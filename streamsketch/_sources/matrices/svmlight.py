@@ -13,10 +13,10 @@ from streamsketch._base.config import MOST_COLUMNS
 from streamsketch._base.errors import DataError
 from streamsketch._base.types import Array
 from streamsketch._linalg.sparse import checked_csr, scipy_sparse
-from streamsketch._sources.batches import Matrix
 from streamsketch._sources.compression import ENDINGS, decompressed
 from streamsketch._sources.file import Batches, Columns, InputSplit
 from streamsketch._sources.matrices.base import Header, MatrixFile, numbered, wanted
+from streamsketch._sources.matrix import Matrix
 from streamsketch._sources.text.decoding import with_line_feeds
 
 _BLOCK_BYTES = 2**22
@@ -24,8 +24,8 @@ _LONGEST_LINE = 2**28
 _NUMBER = rb"[-+]?(?:(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?\d++)?+|(?i:nan|inf(?:inity)?))"
 # A row with several labels separates them by commas, and may have none.
 _ROW = re.compile(
-    rb"[ \t]*+(%b(?:,%b)*+(?!\S))?+[ \t]*+(?:qid:(\d{1,18}+)(?!\S))?+((?:[ \t]*+\d++:%b(?!\S))*+)\s*"
-    % (_NUMBER, _NUMBER, _NUMBER)
+    rb"[ \t]*+(%b(?:,%b)*+(?!\S))?+[ \t]*+(?:qid:(\d{1,18}+)(?!\S))?+"
+    rb"((?:[ \t]*+\d++:%b(?!\S))*+)\s*" % (_NUMBER, _NUMBER, _NUMBER)
 )
 
 
@@ -161,10 +161,11 @@ class SvmlightFile(MatrixFile):
 
     def _rows(self, lines: list[bytes], first: int) -> _Rows:
         rows, numbers = [], []
+        is_multilabel = b" " in lines and any(re.match(rb"[^\s#]*,| \d+:", each) for each in lines)
         for number, line in enumerate(lines, first):
-            text, comment, _ = line.partition(b"#")
+            text = line.partition(b"#")[0]
             # scikit-learn writes one space for a row that has neither labels nor entries.
-            if text.strip() or (text == b" " and not comment and self._is_multilabel(lines)):
+            if text.strip() or (is_multilabel and line == b" "):
                 if not (row := _ROW.fullmatch(text)):
                     raise self._fault(number, "it is not a label followed by index:value pairs")
                 rows.append(row.groups())
@@ -180,12 +181,10 @@ class SvmlightFile(MatrixFile):
             (falls, "its indices do not rise"),
         ):
             if bad.any():
-                raise self._fault(numbers[np.searchsorted(starts, bad.argmax(), "right") - 1], problem)
+                raise self._fault(
+                    numbers[np.searchsorted(starts, bad.argmax(), "right") - 1], problem
+                )
         return _Rows(starts, indices.astype(np.int64), values.copy(), labels, queries)
-
-    @staticmethod
-    def _is_multilabel(lines: list[bytes]) -> bool:
-        return any(re.match(rb"[^\s#]*,| \d+:", line) for line in lines)
 
     def _fault(self, line: int, problem: str) -> DataError:
         return DataError(f"{self.label}, line {line:,}: {problem}. Repair or remove the line.")
