@@ -18,10 +18,14 @@ from streamsketch._sources.formats import json_array
 TABLE = pa.table({"a": [1.0, 2.0, 6.0], "s": list("xyz")})
 
 
+def means(sketch):
+    return ss.finalize.stats(sketch)["mean"].to_numpy()
+
+
 @pytest.mark.parametrize("name", ["a.orc", "000000_0"])
 def test_orc(tmp_path, name):
     pyarrow.orc.write_table(TABLE, tmp_path / name)
-    assert ss.ingest(tmp_path / name).means.tolist() == [3]
+    assert means(ss.ingest(tmp_path / name)).tolist() == [3]
 
 
 @pytest.mark.parametrize("indent", [None, 2])
@@ -33,12 +37,12 @@ def test_json_array(tmp_path, monkeypatch, indent, block):
     (tmp_path / "a.json").write_text(json.dumps(rows, indent=indent))
     sketch = ss.ingest(tmp_path / "a.json")
     assert sketch.n_rows == 9
-    np.testing.assert_allclose(sketch.means, [4, 4, 1])
+    np.testing.assert_allclose(means(sketch), [4, 4, 1])
 
 
 def test_json_array_of_rows(tmp_path):
     (tmp_path / "a.json").write_text("[[1, 2], [3, 6]]")
-    assert ss.ingest(tmp_path / "a.json").means.tolist() == [2, 4]
+    assert means(ss.ingest(tmp_path / "a.json")).tolist() == [2, 4]
 
 
 @pytest.mark.parametrize("end", ["", ",", ",]", ", 3]", '] [{"a": 2}]', ' {"a": 2}]'])
@@ -73,7 +77,7 @@ def test_a_note_that_is_named_is_tried(tmp_path):
 
 def test_a_rotated_log_is_known_through_its_compression(tmp_path):
     (tmp_path / "app.log.2.gz").write_bytes(gzip.compress(b'{"a": 1}\n{"a": 3}\n'))
-    assert ss.ingest(tmp_path).means.tolist() == [2]
+    assert means(ss.ingest(tmp_path)).tolist() == [2]
 
 
 def test_unknown_formats_are_named(tmp_path):
@@ -98,4 +102,4 @@ def test_hive_keys_have_the_types_that_spark_gives(tmp_path):
         pq.write_table(TABLE, tmp_path / folder / "p.parquet")
     sketch = ss.ingest(tmp_path, missing="zero")
     assert sketch.columns == ("a", "_day", "k")
-    np.testing.assert_allclose(sketch.means, [3, 1.5, 0.75])
+    np.testing.assert_allclose(means(sketch), [3, 1.5, 0.75])

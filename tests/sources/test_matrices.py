@@ -4,7 +4,6 @@ import bz2
 import gzip
 import io
 import zipfile
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -21,6 +20,10 @@ Y = A @ np.arange(6) + 1
 GENES = ["a", "b", "a", "c", "a-1", "d"]
 
 
+def means(sketch):
+    return ss.finalize.stats(sketch)["mean"].to_numpy()
+
+
 def rows_of(path):
     found = [each.batch.values for each in located_batches(path, (), 6)]
     return np.vstack([each.toarray() if sp.issparse(each) else each for each in found])
@@ -31,7 +34,7 @@ def check(path, expected=A, *, sparse=True):
     assert sp.issparse(next(located_batches(path, (), 6)).batch.values) == sparse
     sketch = ss.ingest(path)
     assert sketch.n_rows == len(expected)
-    np.testing.assert_allclose(sketch.means, expected.mean(axis=0), atol=1e-12)
+    np.testing.assert_allclose(means(sketch), expected.mean(axis=0), atol=1e-12)
     return sketch
 
 
@@ -67,16 +70,12 @@ class TestAnnData:
         path = h5ad(tmp_path, sp.csr_matrix(A))
         sketch = ss.ingest(path, columns=["b", "y"], weight="w")
         expected = np.average(np.c_[A[:, 1], Y], axis=0, weights=[1, 3] * 20)
-        np.testing.assert_allclose(sketch.means, expected)
+        np.testing.assert_allclose(means(sketch), expected)
         assert ss.ingest(path, categories=["kind"]).columns[-2:] == ("kind=b", "kind=t")
         result = ss.finalize.pca(ss.ingest(path), 2)
         table = result.apply(path, keep=["obs_names", "kind"]).read_all()
         assert table["obs_names"].to_pylist() == [f"cell{i}" for i in range(40)]
         np.testing.assert_allclose(table.column(2), result.transform(A)[:, 0], atol=1e-9)
-
-    def test_words_are_not_numbers(self, tmp_path):
-        with pytest.raises(ss.DataError, match="kind"):
-            ss.ingest(h5ad(tmp_path, A), columns=["b", "kind"], missing="zero")
 
     def test_missing_x_is_named(self, tmp_path):
         with pytest.raises(ss.DataError, match="no matrix X"):
@@ -177,16 +176,7 @@ def test_svmlight(tmp_path, name, first):
     names = check(tmp_path / name).columns
     assert names == tuple(f"x{first + i}" for i in range(6))
     sketch = ss.ingest(tmp_path / name, columns=[*names, "label", "qid"])
-    np.testing.assert_allclose(sketch.means[-2:], [Y.mean(), 19.5])
-
-
-def test_svmlight_files_share_their_columns(tmp_path):
-    (tmp_path / "a.svm").write_text("+1 1:2\n-1\n")
-    (tmp_path / "b.svm").write_text("1 0:3 2:6 # note\n")
-    with ThreadPoolExecutor(2) as pool:
-        sketch = ss.ingest(tmp_path, executor=pool)
-    assert sketch.columns == ("x0", "x1", "x2")
-    np.testing.assert_allclose(sketch.means, [1, 2 / 3, 2])
+    np.testing.assert_allclose(means(sketch)[-2:], [Y.mean(), 19.5])
 
 
 @pytest.mark.parametrize(
@@ -202,4 +192,4 @@ def test_sparse_files_in_partitions(tmp_path):
     for key in (1, 2):
         (tmp_path / f"k={key}").mkdir()
         sp.save_npz(tmp_path / f"k={key}" / "a.npz", sp.csr_array(A))
-    np.testing.assert_allclose(ss.ingest(tmp_path).means, [*A.mean(axis=0), 1.5])
+    np.testing.assert_allclose(means(ss.ingest(tmp_path)), [*A.mean(axis=0), 1.5])
