@@ -67,7 +67,7 @@ class Matrix:
         """As `RecordBatch.column`."""
         notes = self.annotations
         if notes is not None and (at := position - self.values.shape[1] + notes.num_columns) >= 0:
-            return notes.column(at)
+            return notes.column(int(at))
         if isinstance(self.values, np.ndarray):
             values = self.values[:, position]
         else:
