@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -11,16 +12,17 @@ from bench.peak import peak_bytes
 from streamsketch import finalize
 
 
-def write(batches: Iterable[pa.RecordBatch], schema: pa.Schema, path: Path | str) -> None:
-    # Scores never repeat, so trying a dictionary would only slow both contestants and hide the gap.
-    with pq.ParquetWriter(path, schema, use_dictionary=False) as writer:
+def write(
+    batches: Iterable[pa.RecordBatch], schema: pa.Schema, path: Path | str, **options: Any
+) -> None:
+    with pq.ParquetWriter(path, schema, **options) as writer:
         for batch in batches:
             writer.write_batch(batch)
 
 
-def reduce(result: finalize.PCA, folder: Path | str, output: Path | str) -> None:
+def reduce(result: finalize.PCA, folder: Path | str, output: Path | str, **options: Any) -> None:
     scores = result.apply(folder, keep=["id"])
-    write(scores, scores.schema, output)
+    write(scores, scores.schema, output, **options)
 
 
 if __name__ == "__main__":

@@ -22,6 +22,8 @@ from bench.report import Report
 from streamsketch import finalize
 
 FILES, FILE_ROWS, RANKS = 8, 12_500, (64, 256)
+# Scores never repeat, so the default's attempt at a dictionary slows everyone and narrows the gap.
+WRITERS = {"the default writer": {}, "no dictionaries": {"use_dictionary": False}}
 
 
 def run(settings: Settings) -> Iterator[Report]:
@@ -36,7 +38,8 @@ def run(settings: Settings) -> Iterator[Report]:
             lists = pa.ListArray.from_arrays(offsets, A[ids].ravel())
             pq.write_table(pa.table({"id": ids, "embedding": lists}), folder / f"{number}.parquet")
         for rank in RANKS:
-            yield _speed(A, folder, rank, settings)
+            for writer in WRITERS:
+                yield _speed(A, folder, rank, writer, settings)
         yield _memory(folder, n_rows, settings)
 
 
@@ -44,7 +47,8 @@ def _fitted(folder: Path, rank: int) -> finalize.PCA:
     return finalize.pca(ss.ingest(folder, exclude=["id"]), rank)
 
 
-def _speed(A: np.ndarray, folder: Path, rank: int, settings: Settings) -> Report:
+def _speed(A: np.ndarray, folder: Path, rank: int, writer: str, settings: Settings) -> Report:
+    options = WRITERS[writer]
     pca, output = _fitted(folder, rank), folder.with_name("reduced.parquet")
     ready = pca.apply(folder, keep=["id"]).read_all()
     expected = (A - pca.mean) @ pca.components.T
@@ -56,7 +60,7 @@ def _speed(A: np.ndarray, folder: Path, rank: int, settings: Settings) -> Report
                 yield from ready.slice(start, len(batch)).to_batches()
                 start += len(batch)
 
-        write(outputs(), ready.schema, output)
+        write(outputs(), ready.schema, output, **options)
 
     def by_file() -> Iterator[pa.RecordBatch]:
         for path in sorted(folder.iterdir()):
@@ -67,19 +71,21 @@ def _speed(A: np.ndarray, folder: Path, rank: int, settings: Settings) -> Report
         return {"largest error": f"{np.abs(written - expected).max():.0e}"}
 
     contestants = [
-        Contestant("streamsketch, apply", lambda: reduce(pca, folder, output), ours=True),
+        Contestant(
+            "streamsketch, apply", lambda: reduce(pca, folder, output, **options), ours=True
+        ),
         Contestant(
             "streamsketch, fit and apply",
-            lambda: reduce(_fitted(folder, rank), folder, output),
+            lambda: reduce(_fitted(folder, rank), folder, output, **options),
             ours=True,
         ),
         Contestant("pyarrow, file by file", lambda: copy(by_file())),
         Contestant("pyarrow.dataset", lambda: copy(ds.dataset(folder).to_batches())),
     ]
-    title = f"{len(A):,} token embeddings of {A.shape[1]} float32, in {FILES} files, to rank {rank}"
+    title = f"{len(A):,} token embeddings of {A.shape[1]} float32 to rank {rank}, with {writer}"
     note = (
-        "pyarrow decodes the input and writes scores that were computed beforehand, so it does no "
-        "arithmetic. All write without dictionaries. A ratio of 0.67 is 1.5 times pyarrow's time."
+        f"The input is {FILES} files. pyarrow decodes them and writes scores computed beforehand, "
+        "so it does no arithmetic. A ratio of 0.67 is 1.5 times pyarrow's time."
     )
     return race(title, contestants, score, settings, [note])
 
