@@ -13,6 +13,7 @@ from streamsketch._base.errors import DataError
 from streamsketch._base.types import Array
 from streamsketch._linalg.sparse import checked_csr, is_sparse
 from streamsketch._sources.find import has_standard_input, is_path_like
+from streamsketch._sources.lake.roots import is_table_object
 from streamsketch._sources.matrix import Matrix as Matrix
 
 ARROW_ERRORS = (pa.ArrowException, OverflowError, TypeError, ValueError)
@@ -61,6 +62,8 @@ def batches(data: Any) -> Iterator[Batch]:
         yield from _from_stream(data)
     elif isinstance(data, str | bytes | os.PathLike):
         raise DataError("Expected rows, not a path. Read files with ingest.")
+    elif is_table_object(data):
+        raise DataError("Expected rows, not a Delta or Iceberg table. Read it with ingest.")
     elif hasattr(data, "collect_batches"):
         yield from _from_each(data.collect_batches())
     elif hasattr(data, "__array__"):
