@@ -200,7 +200,7 @@ class Identification:
     def _new_source(self, content: Content) -> str:
         name = source = self.prefix + content.name + content.view
         count = 1
-        while source in self.ledger.stamps or source in self.ledger.spans:
+        while source in self.ledger.stamps:
             count += 1
             source = f"{name}#{count}"
         return source

@@ -1,6 +1,7 @@
 """CSV and TSV: one split, since only reading from the start tells where a row is."""
 
 import contextlib
+import io
 import re
 from abc import abstractmethod
 from collections.abc import Generator
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from streamsketch._base.errors import listing, warn
+from streamsketch._base.errors import DataError, listing, warn
 from streamsketch._sources.compression import ENDINGS
 from streamsketch._sources.file import Batches, Columns, File, InputSplit
 from streamsketch._sources.stores import Entry
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 
 Chunks = Generator[bytes, None, None]
 _MOST_THREADS = 8
+# Beyond this, the lines from which the dialect is told were all there at the last reading.
+_SHORT_BYTES = 2**18
 # What Cyrillic, Greek or Chinese looks like when it is read as Windows-1252.
 _GARBLED = re.compile("[\x80-\xff\ufffd]{4}")
 
@@ -118,8 +121,24 @@ class CsvFile(CsvText, LogFile):
     def _text_of(self, split: InputSplit) -> tuple[Chunks, str, int]:
         if not split.place:
             return super()._text_of(split)
+        self._check_dialect(split.place)
         label, line = self.line_at(split.place)
         return self._chunks(split.place, line - 1), label, line
+
+    def _check_dialect(self, size: int) -> None:
+        """A short file's new lines join its sample, and may show that the old ones were misread."""
+        if size > _SHORT_BYTES:
+            return
+        old = io.BytesIO(self.content.between(0, size))
+        sample = sample_of(text_chunks(old, self.stated.encoding, self.label), self.stated)
+        then, now = sniff(*sample, self.stated, self.label)[0], self._dialect
+        is_alike = (then.names, then.first_line) == (now.names, now.first_line)
+        if not is_alike or then.decimal not in (None, now.decimal or then.decimal):
+            raise DataError(
+                f"The new lines of {self.label} suggest another header, delimiter or decimal mark "
+                "than the old ones were read with. Build a new sketch, and state them"
+                f"{IN_CSV}."
+            )
 
     def _chunks(self, start: int = 0, lines_before: int = 0) -> Chunks:
         # Blank lines stand in for those that are not read, so that the rest keep their numbers.

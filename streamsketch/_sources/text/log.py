@@ -97,13 +97,13 @@ class Log(Content):
         with self._text() as stream:
             return self.digest_in(stream, size)
 
-    def _between(self, start: int, stop: int) -> bytes:
+    def between(self, start: int, stop: int) -> bytes:
         with self._text() as stream:
             stream.seek(start)
             return stream.read(stop - start)
 
     def _decoded(self, start: int, stop: int) -> str:
-        return self._between(start, stop).decode(self.start.codec, "replace")
+        return self.between(start, stop).decode(self.start.codec, "replace")
 
     @property
     def _unit(self) -> int:
@@ -130,7 +130,7 @@ class Log(Content):
         while stop > start:
             first = max(start, stop - _NEAR_BYTES)
             # One character for each code unit, so that positions carry over.
-            text = _units(self._between(first, stop), codec)
+            text = _units(self.between(first, stop), codec)
             if end := max(text.rfind("\n"), text.rfind("\r")) + 1:
                 if self.has_quotes and first == start:
                     end = _before_open_quote(text[:end], (self.stated or Stated()).delimiter)
