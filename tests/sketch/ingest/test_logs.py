@@ -209,3 +209,13 @@ def test_sketches_of_one_log_at_two_lengths_do_not_merge(tmp_path):
 def test_a_sketch_without_digests_follows_a_log_after_one_reading(tmp_path, kind):
     sketch = without_records(ss.ingest(path := begin(tmp_path / f"a.{kind}", kind, 0, 5)))
     assert_holds(again(sketch, path)[0].ingest(append(path, lines(kind, 5, 9))), (0, 9))
+
+
+def test_a_log_that_rotation_left_empty_is_passed_over(tmp_path, kind):
+    sketch = ss.ingest(path := begin(tmp_path / "app.log", kind, 0, 5))
+    by_copy(append(path, lines(kind, 5, 7)))
+    path.write_text("")
+    sketch, said = again(sketch, tmp_path)
+    assert (sketch.n_rows, said) == (7, "")
+    begin(path, kind, 7, 9)
+    assert_holds(again(sketch, tmp_path)[0], (0, 9))
