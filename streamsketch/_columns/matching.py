@@ -12,7 +12,7 @@ from streamsketch._columns.arrow.primitive import PRIMITIVES, PrimitiveColumns
 from streamsketch._columns.arrow.structs import unnested
 from streamsketch._columns.encodings import MissingRule, Place
 from streamsketch._columns.layout import Layout, array_names, check_width
-from streamsketch._columns.text import TextReader, holds_text, is_text
+from streamsketch._columns.text import LateText, TextReader, holds_text, is_text
 from streamsketch._columns.vectors import Vector
 from streamsketch._linalg.dense import Dense
 from streamsketch._linalg.sparse import Block, as_block, beside
@@ -30,6 +30,7 @@ class Matcher:
         self._last: tuple[Any, Any] | None = None
         self._fields = [name for name in layout.inputs if "." in name]
         self._text, self._inputs = TextReader(), frozenset(layout.inputs)
+        self._late = LateText(layout.ignored)
         self._rules = {}
         for name in layout.encodings:
             span = layout.spans[name]
@@ -44,6 +45,7 @@ class Matcher:
         is_matrix = isinstance(batch, Matrix)
         if not isinstance(batch, Matrix):
             self._text.note_units(batch.schema, self._inputs, where)
+            self._late.note(batch)
         if self._fields and not is_matrix:
             batch = unnested(batch, self.layout.encodings, self._fields)
         schema = (batch.values.shape[1], batch.names) if isinstance(batch, Matrix) else batch.schema

@@ -78,6 +78,29 @@ def warn_of_text(batches: Iterable[Batch], ignored: Collection[str]) -> None:
         )
 
 
+class LateText:
+    """Watches the ignored columns that are blank at first, until they show what they hold."""
+
+    def __init__(self, ignored: Collection[str]) -> None:
+        self._waiting, self._blank = set(ignored), set[str]()
+
+    def note(self, batch: pa.RecordBatch) -> None:
+        if not self._waiting:
+            return
+        shown = []
+        for name in list(self._waiting):
+            at = batch.schema.get_field_index(name)
+            kind = None if at < 0 else batch.field(at).type
+            if kind == pa.null() or (
+                at >= 0 and is_text(kind) and not first_words(batch.column(at))
+            ):
+                self._blank.add(name)
+            else:
+                self._waiting.remove(name)
+                shown.append(name)
+        warn_of_text([batch], sorted(self._blank.intersection(shown)))
+
+
 def with_items(lists: pa.Array, items: pa.Array) -> pa.Array:
     """Lists of the same lengths as `lists`, whose flattened values are `items`."""
     import pyarrow.compute as pc

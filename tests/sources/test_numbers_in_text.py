@@ -150,3 +150,12 @@ def test_lists_of_strings_are_vectors_when_named():
 def test_a_csv_column_stated_to_be_text_gives_no_warning(tmp_path):
     path = ss.csv(written("csv", ["94110", "10001"], tmp_path), text_columns="price")
     assert ss.ingest(path).columns == ("n",)
+
+
+def test_strings_of_numbers_that_come_after_blanks_are_reported(tmp_path):
+    table = written("memory", [None] * 1000 + ["0.5"], tmp_path)
+    pq.write_table(table, tmp_path / "a.parquet", row_group_size=400)
+    for data in (tmp_path / "a.parquet", iter(table.to_batches(400))):
+        with pytest.warns(ss.SketchWarning, match="'price' holds numbers") as caught:
+            ss.ingest(data)
+        assert len(caught) == 1

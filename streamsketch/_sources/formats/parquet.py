@@ -1,6 +1,7 @@
 """Parquet: a split is a row group. One that is longer than a batch is streamed page by page."""
 
 import contextlib
+from collections.abc import Collection
 from typing import Any
 
 import pyarrow as pa
@@ -17,6 +18,7 @@ _DISK_BUFFER = 2**14
 _REMOTE_BUFFERS = 2**28
 # A smaller row group does not repay having Arrow read its first row as well.
 _LEAST_DIRECT_BYTES = 2**23
+_SEARCHED_ROWS = 2**13
 
 
 class _Footer:
@@ -58,6 +60,22 @@ class ParquetFile(StoredFile):
             schema, n_rows = (reader := _reader(stream)).schema_arrow, reader.metadata.num_rows
         # Some writers leave the total at 0, and count the rows in each row group alone.
         return blank_rows(schema, 1 if n_rows or self.splits() else 0)
+
+    def examples(self, names: Collection[str]) -> dict[str, pa.Array]:
+        """Text that starts with nulls is read on to its first value, which may be a number."""
+        found = super().examples(names)
+        texts = (pa.string(), pa.large_string())
+        blank = {n for n, v in found.items() if v.type in texts and v.null_count == len(v)}
+        for split in self.splits() if blank else ():
+            with contextlib.closing(self.read(split, set(blank), _SEARCHED_ROWS, 1)) as batches:
+                for batch in batches:
+                    for name, values in zip(batch.schema.names, batch.columns, strict=True):
+                        if name in blank and values.null_count < len(values):
+                            found[name] = values.drop_null()[:HEAD_ROWS]
+                            blank.remove(name)
+                    if not blank:
+                        return found
+        return found
 
     @staticmethod
     def row_group(split: InputSplit) -> int:
