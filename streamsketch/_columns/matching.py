@@ -185,6 +185,7 @@ def _in_order(blocks: list[Block], order: list[int]) -> Block:
 
 
 def _read_matrix(batch: Matrix, positions: Any) -> Block:
+    batch.check_numbers(positions)
     values = as_block(batch.values)
     if positions is None:
         return values

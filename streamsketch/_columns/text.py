@@ -41,6 +41,11 @@ def first_words(column: pa.Array) -> list[str]:
     return words
 
 
+def is_blank_text(column: pa.Array) -> bool:
+    """Whether it has nothing but nulls and placeholders, where text may follow."""
+    return column.type == pa.null() or (is_text(column.type) and not first_words(column))
+
+
 def _strings(column: pa.Array) -> list[str | None]:
     try:
         return (column.storage if isinstance(column, pa.ExtensionArray) else column).to_pylist()
@@ -87,16 +92,12 @@ class LateText:
     def note(self, batch: pa.RecordBatch) -> None:
         if not self._waiting:
             return
-        shown = []
+        shown, schema = [], batch.schema
         for name in list(self._waiting):
-            at = batch.schema.get_field_index(name)
-            kind = None if at < 0 else batch.field(at).type
-            if kind == pa.null() or (
-                at >= 0 and is_text(kind) and not first_words(batch.column(at))
-            ):
+            if (at := schema.get_field_index(name)) >= 0 and is_blank_text(batch.column(at)):
                 self._blank.add(name)
             else:
-                self._waiting.remove(name)
+                self._waiting.discard(name)
                 shown.append(name)
         warn_of_text([batch], sorted(self._blank.intersection(shown)))
 

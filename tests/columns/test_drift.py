@@ -52,7 +52,7 @@ def test_partition_folders_become_columns_of_one_type(tmp_path):
         "x y": [1.0, 2.5, 1.0],
     }
     for data in (top, f"{top}/n=*/**/*.parquet"):
-        assert means(data, missing="zero", exclude="s") == {"a": 3, "n": 1, "x y": 1.5}
+        assert means(data, missing="zero") == {"a": 3, "n": 1, "x y": 1.5}
     with ThreadPoolExecutor(2) as executor:
         assert means(top, columns=["x y"], executor=executor) == {"x y": 1.5}
 
