@@ -11,6 +11,7 @@ from streamsketch._base.errors import DataError
 from streamsketch._sketch.state.ledger import Ledger
 from streamsketch._sources.file import File
 from streamsketch._sources.lake.changes import changes
+from streamsketch._sources.lake.delta import DATASET_PREFIX
 from streamsketch._sources.lake.note import plain_sources
 from streamsketch._sources.lake.table import DataFile, Excerpt, HistoryGone, Table
 
@@ -26,7 +27,7 @@ def open_tables(files: list[File], ledger: Ledger, name_of: NameOf) -> list[File
         if isinstance(file, Table):
             found += _unread(file, ledger, name_of(file))
         elif isinstance(file, Excerpt):
-            _check_excerpt(file.table, ledger, name_of(file.table))
+            _check_excerpt(file, ledger, name_of(file.table))
         else:
             found.append(file)
     return found
@@ -106,6 +107,11 @@ def _read_as_plain(table: Table, ledger: Ledger, name: str) -> dict[str, str]:
     """The source of each of the table's files that was read without its log. All are current."""
     folder = _folder(table, name)
     found = {source.removeprefix(folder): source for source in plain_sources(folder, ledger.spans)}
+    start = name.removesuffix(table.name) + DATASET_PREFIX
+    for source in plain_sources(start, ledger.spans):
+        path = (view := source.removeprefix(start)).partition("#filter=")[0]
+        if path in table.live or table.reader(DataFile(path, 0, {})).exists():
+            found[view] = source
     if stale := [path for path in found if path.partition("#filter=")[0] not in table.live]:
         raise DataError(
             f"This sketch read {stale[0]} as a plain file, and {table.label} has since deleted "
@@ -124,10 +130,15 @@ def _check_whole(table: Table, ledger: Ledger, plain: dict[str, str]) -> None:
             )
 
 
-def _check_excerpt(table: Table, ledger: Ledger, name: str) -> None:
+def _check_excerpt(excerpt: Excerpt, ledger: Ledger, name: str) -> None:
+    table = excerpt.table
     if name in ledger.notes:
         raise DataError(
             f"This sketch has read {table.label} through its log, so rows of its files could "
             "count twice. Name the table itself, and its new rows will be added."
         )
-    _read_as_plain(table, ledger, name)
+    if _read_as_plain(table, ledger, name) and not excerpt.is_current:
+        raise DataError(
+            f"This sketch holds current files of {table.label}, and the dataset is of an older "
+            "version, so rows could count twice. Name the table itself."
+        )

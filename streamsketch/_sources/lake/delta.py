@@ -30,6 +30,8 @@ _KNOWN_FEATURES = {
     "vacuumProtocolCheck",
     "variantType",
 }
+# How the names of the files in a dataset from `to_pyarrow_dataset` start, whatever the table.
+DATASET_PREFIX = "py::object-store://"
 _BY_ENGINE = "Pass its rows instead, as in ingest(deltalake.DeltaTable(path).scan())."
 
 
@@ -60,6 +62,12 @@ class DeltaTable(Table):
         if (path := without_file_scheme(table.table_uri)).startswith("/"):
             return cls(Disk(), urllib.parse.unquote(path), table)
         return cls(*_store_of(table), table)
+
+    @classmethod
+    def behind(cls, handler: Any) -> "DeltaTable":
+        """The latest version of the table whose `to_pyarrow_dataset` gave this storage handler."""
+        uri, options, *_ = handler._handler.__getnewargs__()
+        return cls.of(require("deltalake", "delta").DeltaTable(uri, storage_options=options))
 
     def list_files(self) -> Iterator[DataFile]:
         if "deletionVectors" in self._features and any(

@@ -6,6 +6,7 @@ from typing import Any
 
 from streamsketch._base.errors import DataError
 from streamsketch._sources.file import File
+from streamsketch._sources.lake.delta import DeltaTable
 from streamsketch._sources.lake.iceberg import METADATA_SUFFIXES, IcebergTable
 from streamsketch._sources.lake.roots import SPARK, Root, Roots
 from streamsketch._sources.lake.table import Excerpt
@@ -19,7 +20,7 @@ class Listing:
     def __init__(self) -> None:
         self._local = Roots(Disk())
         self._remote: list[Roots] = []
-        self._excerpts: dict[Root, Excerpt] = {}
+        self._excerpts: dict[object, Excerpt] = {}
 
     def named_by(self, store: Store, path: str, has_options: bool) -> Iterator[Entry | File]:
         """Tables, and the entries of plain files. `has_options` is about the path's URI."""
@@ -65,11 +66,14 @@ class Listing:
         for child in getattr(dataset, "children", ()):
             self.check_dataset(child)
         filesystem = getattr(dataset, "filesystem", None)
-        handler = type(getattr(filesystem, "handler", None))
-        # A dataset that deltalake made has the right files for its version.
-        if filesystem is None or handler.__module__.startswith("deltalake"):
+        handler = getattr(filesystem, "handler", None)
+        if type(handler).__module__.startswith("deltalake"):
+            # It has the right files for its version, which may be an old one.
+            table = DeltaTable.behind(handler)
+            is_current = table.live.keys() >= set(dataset.files)
+            self._excerpts[id(handler)] = Excerpt(table, is_current=is_current)
             return
-        for name in dataset.files:
+        for name in dataset.files if filesystem else ():
             store, path = store_of(filesystem, name)
             if (root := self._roots(store).above(path)) and root.governs(path):
                 if root.format == SPARK:

@@ -133,13 +133,14 @@ class Table(File):
 
 
 class Excerpt(File):
-    """No rows, but word that some of the plain files beside it are a table's current files."""
+    """No rows, but word that some of the plain files beside it belong to a table."""
 
     is_logged = True
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, *, is_current: bool = True) -> None:
+        """`is_current` says whether all of them are in this version of the table."""
         super().__init__(f"{table.name}#excerpt", table.label, (0, 0))
-        self.table = table
+        self.table, self.is_current = table, is_current
 
     def schema(self) -> pa.Schema:
         return self.table.schema()

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import streamsketch as ss
+from streamsketch._cli import main
 from streamsketch._sketch import storage
 from streamsketch._sketch.ingest.feed import feed
 from streamsketch._sketch.ingest.transaction import Transaction
@@ -190,6 +191,17 @@ def test_a_half_read_table_goes_on_after_it_was_compacted(path):
     compact(path)
     with pytest.warns(ss.SketchWarning, match="Skipped 100 rows"):
         assert_holds(sketch.ingest(path), (0, 210))
+
+
+def test_the_command_resumes_from_a_checkpoint(path, tmp_path):
+    ss.ingest(path).save(checkpoint := tmp_path / "half")
+    append(path, rows(200, 210))
+    compact(path)
+    output = tmp_path / "all.sketch"
+    with pytest.raises(SystemExit) as ending:
+        main(["sketch", str(path), "-o", str(output), "--checkpoint", str(checkpoint)])
+    assert not ending.value.code
+    assert_holds(ss.load(output), (0, 210))
 
 
 def test_a_saved_sketch_of_a_table_goes_on():

@@ -70,6 +70,25 @@ def test_rows_read_as_plain_files_never_count_twice(path):
     for data in (path, current()):
         with pytest.raises(ss.DataError, match="as a plain file"):
             plain.ingest(data)
+    for first, second in [(plain, ss.ingest(path)), (ss.ingest(path), plain)]:
+        with pytest.raises(ss.MergeError, match="Delta table"):
+            first.merge(second)
+
+
+def test_a_tables_own_dataset_never_counts_twice(path):
+    def dataset():
+        return deltalake.DeltaTable(path).to_pyarrow_dataset()
+
+    sketch = ss.ingest(old := dataset())
+    deltalake.write_deltalake(path, rows(100, 110, k="a"), mode="append")
+    assert_holds(sketch.copy().ingest(path), (10, 110))
+    deltalake.DeltaTable(path).optimize.compact()
+    for data in (dataset(), path):
+        with pytest.raises(ss.DataError, match="as a plain file"):
+            sketch.ingest(data)
+    assert_holds(ss.ingest(old), (10, 100))
+    with pytest.raises(ss.DataError, match="older version"):
+        ss.ingest(dataset()).ingest(old)
 
 
 def test_a_missing_library_is_named(path, monkeypatch):
