@@ -8,7 +8,7 @@ from typing import Any
 
 from streamsketch._base.errors import SketchError
 from streamsketch._sources.file import File
-from streamsketch._sources.formats import file_for
+from streamsketch._sources.formats import aligned, file_for
 from streamsketch._sources.lake.governed import Listing
 from streamsketch._sources.lake.roots import is_table_object, table_of
 from streamsketch._sources.lake.table import Table
@@ -69,7 +69,7 @@ def find_files(data: Any, make: Make = file_for) -> list[File]:
         if excerpt.table.name in seen:
             raise SketchError(f"The inputs name {excerpt.label} and also files of it. Keep one.")
         files.append(excerpt)
-    return files
+    return aligned(files)
 
 
 def _named_by(item: Any, listing: Listing, make: Make) -> Iterator[File]:
