@@ -5,14 +5,14 @@ right, and the only rule needed between consumers is that a file never moves bac
 """
 
 import contextlib
-import dataclasses
 import os
-import time
 from collections.abc import Iterator
 from typing import Any
 
 from streamsketch._base.errors import SketchError
 from streamsketch._sketch import storage
+from streamsketch._sketch.live.locks import locked
+from streamsketch._sketch.live.settings import difference, settings_of
 from streamsketch._sketch.state.base import BaseState
 from streamsketch.parts._spec import SketchSpec
 
@@ -78,9 +78,9 @@ class Checkpoints:
         if self.folder is None or not os.path.exists(self.path(name)):
             return None
         held = self._unchecked(name)
-        if difference := self._difference(held):
+        if differs := self._difference(held):
             raise SketchError(
-                f"The checkpoint in {self.folder} {difference}. Use the same, or a new folder."
+                f"The checkpoint in {self.folder} {differs}. Use the same, or a new folder."
             )
         return held
 
@@ -91,11 +91,8 @@ class Checkpoints:
         return held
 
     def _difference(self, held: BaseState) -> str | None:
-        saved = _settings(held, next(iter(held.ledger.notes.values())).get("time"))
-        for option, ours in _settings(self.blank, self.time_field).items():
-            if ours != saved[option]:
-                return f"was made with {option}={saved[option]!r}, and this consumer has {ours!r}"
-        return None
+        saved = settings_of(held, next(iter(held.ledger.notes.values())).get("time"))
+        return difference(saved, settings_of(self.blank, self.time_field), "consumer")
 
     def save(self, name: str, source: str, held: BaseState, *, wait: bool) -> bool:
         """Whether the file is now at least as far on as `held`."""
@@ -127,33 +124,10 @@ class Checkpoints:
     @contextlib.contextmanager
     def _locked(self, name: str, *, wait: bool) -> Iterator[str | None]:
         """The temporary name that goes with the lock, or None if another process has it."""
-        import fcntl  # Not on Windows, where only a consumer without a folder runs.
-
-        deadline = time.monotonic() + _LOCK_PATIENCE
-        with open(self.path(f".{name}.lock"), "ab") as lock:
-            while True:
-                with contextlib.suppress(BlockingIOError):
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
-                if not wait:
-                    yield None
-                    return
-                if time.monotonic() > deadline:
-                    raise SketchError(
-                        f"Another consumer has kept {self.path(name)} locked for "
-                        f"{_LOCK_PATIENCE:g} seconds. End that process, and start again."
-                    )
-                time.sleep(0.02)
-            try:
-                temporary = self.path(f".{name}.partial")
-                with contextlib.suppress(FileNotFoundError):  # Left by a writer that was killed.
-                    os.unlink(temporary)
-                yield temporary
-            finally:
-                # Closing is not enough if the process has forked meanwhile.
-                fcntl.flock(lock, fcntl.LOCK_UN)
-
-
-def _settings(held: BaseState, time_field: str | None) -> dict[str, Any]:
-    span, step = map(held.settings().get, ("span", "step"))
-    return {"window": span, "step": step, **dataclasses.asdict(held.options), "time": time_field}
+        with locked(self.path(name), _LOCK_PATIENCE if wait else 0) as temporary:
+            if temporary is None and wait:
+                raise SketchError(
+                    f"Another consumer has kept {self.path(name)} locked for "
+                    f"{_LOCK_PATIENCE:g} seconds. End that process, and start again."
+                )
+            yield temporary

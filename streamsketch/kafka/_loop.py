@@ -1,6 +1,5 @@
 """The fetching thread. It hands chunks to a second thread, which decodes and folds meanwhile."""
 
-import threading
 import time
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -8,6 +7,8 @@ from functools import partial
 from typing import Any
 
 from streamsketch._base.errors import DataError, warn
+from streamsketch._sketch.live.background import BaseLoop
+from streamsketch._sketch.state.base import BaseState
 from streamsketch.kafka._assignment import Assignment
 from streamsketch.kafka._broker import Broker
 from streamsketch.kafka._chunks import Chunk, by_partition, chunk_of, gap_until, without_events
@@ -22,7 +23,7 @@ _HOPELESS = ("TOPIC_AUTHORIZATION_FAILED", "GROUP_AUTHORIZATION_FAILED", "_BAD_C
              "INVALID_SESSION_TIMEOUT", "_FATAL")  # fmt: skip
 
 
-class Loop:
+class Loop(BaseLoop):
     def __init__(
         self,
         broker: Broker,
@@ -31,44 +32,38 @@ class Loop:
         interval: float,
         stop_at_end: bool,
     ) -> None:
+        super().__init__(interval)
         self._broker, self._partitions, self._folding = broker, partitions, folding
-        self._interval, self._stop_at_end = interval, stop_at_end
+        self._stop_at_end = stop_at_end
         self._assignment = Assignment(broker, partitions, self._submit, self._flush)
-        self._own = threading.local()
-        self._pool = ThreadPoolExecutor(1, "streamsketch-kafka-fold", self._claim_thread)
+        self._pool = ThreadPoolExecutor(1, "streamsketch-kafka-fold", self.claim_thread)
         self._jobs: deque[Future[None]] = deque()
         self._failed = self._reached_end = False
         self._count = _FIRST_FETCH
         self._complaints: set[str] = set()
-        # A plain flag, because a signal handler sets it.
-        self.stopping = False
-
-    def _claim_thread(self) -> None:
-        self._own.claimed = True
-
-    def is_own_thread(self) -> bool:
-        return hasattr(self._own, "claimed")
 
     def connect(self) -> None:
         self._partitions.checkpoints.prepare()
         self._broker.open()
         self._assignment.survey(lambda: self.stopping)
 
+    def close(self) -> None:
+        self._broker.close()
+
+    def total(self) -> BaseState:
+        return self._partitions.total()
+
     def run(self) -> None:
-        self._claim_thread()
         try:
-            try:
-                if not self.stopping:
-                    self._assignment.begin()
-                    self._read()
-                self._drain(0)
-            finally:
-                # Whatever went wrong, each state is whole and worth keeping.
-                self._assignment.closing = True
-                self._pool.shutdown()
-                self._broker.commit(self._partitions.save(wait=True), wait=False)
+            if not self.stopping:
+                self._assignment.begin()
+                self._read()
+            self._drain(0)
         finally:
-            self._broker.close()
+            # Whatever went wrong, each state is whole and worth keeping.
+            self._assignment.closing = True
+            self._pool.shutdown()
+            self._broker.commit(self._partitions.save(wait=True), wait=False)
         if (refusal := self._folding.first_refusal) and not self._partitions.counts()["n_rows"]:
             message = f"No message gave a row. The first that was left out is at {refusal}."
             if self._reached_end:
@@ -76,7 +71,7 @@ class Loop:
             warn(message)
 
     def _read(self) -> None:
-        checked = saved = time.monotonic()
+        checked = time.monotonic()
         while not self.stopping:
             fetched = self._broker.client.consume(self._count, _FETCH_SECONDS)
             self._assignment.raise_failure()
@@ -94,9 +89,8 @@ class Loop:
                     self._assignment.check()
                     self._reached_end = True
                     return
-            elif now - saved >= self._interval:
-                self._checkpoint()
-                saved = time.monotonic()
+            else:
+                self.checkpoint_if_due()
 
     def _take(self, fetched: list[Any]) -> None:
         messages, events = without_events(fetched)
@@ -143,10 +137,10 @@ class Loop:
         while self._jobs and (len(self._jobs) > most or self._jobs[0].done()):
             self._jobs.popleft().result()
 
-    def _checkpoint(self) -> None:
+    def checkpoint(self) -> None:
         self._partitions.checkpoints.find_spec()
         self._broker.commit(self._partitions.save(wait=False), wait=False)
 
     def _flush(self) -> None:
         self._drain(0)
-        self._checkpoint()
+        self.checkpoint()

@@ -1,0 +1,1 @@
+"""Sketches that a background thread keeps current: the `Follower`, and what Kafka's shares."""

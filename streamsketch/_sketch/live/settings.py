@@ -1,0 +1,40 @@
+"""The arguments that shape a background sketch, and how they may differ from a checkpoint's."""
+
+import dataclasses
+from typing import Any
+
+from streamsketch._base.config import Options
+from streamsketch._base.errors import SketchError
+from streamsketch._sketch.state.base import BaseState
+from streamsketch._sketch.state.state import State
+from streamsketch._sketch.state.window import WindowState
+
+
+def blank_state(options: Options, window: Any, step: Any, time: Any) -> BaseState:
+    """The empty state that these arguments ask for. Nothing else needs to know its kind."""
+    if (window is None) != (step is None):
+        raise SketchError('window and step go together, as in window="1h", step="5m".')
+    if time is not None and not isinstance(time, str):
+        raise SketchError(f"time must be the name of a field, not {time!r}.")
+    if time is not None and window is None and options.half_life is None:
+        raise SketchError("time has no use without a window or a half_life. Pass one of them.")
+    return State(options) if window is None else WindowState.checked(window, step, options)
+
+
+def check_callback(on_error: Any) -> None:
+    if on_error is not None and not callable(on_error):
+        raise SketchError(f"on_error must be a function, not {on_error!r}.")
+
+
+def settings_of(held: BaseState, time_field: str | None) -> dict[str, Any]:
+    """By the names of the arguments."""
+    own = {"window" if name == "span" else name: value for name, value in held.settings().items()}
+    return own | dataclasses.asdict(held.options) | {"time": time_field}
+
+
+def difference(saved: dict[str, Any], ours: dict[str, Any], noun: str) -> str | None:
+    """The first setting that differs, as the end of a sentence about the checkpoint."""
+    for name in saved | ours:
+        if (before := saved.get(name)) != (now := ours.get(name)):
+            return f"was made with {name}={before!r}, and this {noun} has {now!r}"
+    return None
