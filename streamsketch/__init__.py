@@ -13,6 +13,7 @@ if _TYPE_CHECKING:
     from streamsketch import finalize
     from streamsketch._columns.long import from_long
     from streamsketch._precompile import precompile
+    from streamsketch._sketch.live.follower import Follower
     from streamsketch._sketch.passes import ingest
     from streamsketch._sketch.sketch import Sketch, load, merge
     from streamsketch._sketch.window import Window
@@ -25,6 +26,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DataError",
+    "Follower",
     "FormatError",
     "LeastSquares",
     "MergeError",
@@ -46,6 +48,7 @@ __all__ = [
 
 # Loaded on first use, so that `streamsketch --help` does not wait for Numba.
 _HOMES = {
+    "Follower": "_sketch.live.follower",
     "Sketch": "_sketch.sketch",
     "Window": "_sketch.window",
     "csv": "_sources.text.stated",

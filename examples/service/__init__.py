@@ -1,1 +1,1 @@
-"""A web service that sketches a Kafka topic in the background, and answers from snapshots."""
+"""A web service that sketches a topic or a folder in the background, and answers from snapshots."""

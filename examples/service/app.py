@@ -1,18 +1,20 @@
-"""The web app. Each request works on a snapshot of its own, so the consumer never waits for one."""
+"""The web app. Each request works on a snapshot of its own, so reading never waits for one."""
 
 import contextlib
 from collections.abc import AsyncIterator
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from fastapi import FastAPI, HTTPException, Query, Request
 from fastapi.responses import JSONResponse
 
 import streamsketch as ss
-from streamsketch.kafka import Consumer
+
+if TYPE_CHECKING:
+    from streamsketch.kafka import Consumer
 
 
-def create_app(consumer: Consumer) -> FastAPI:
-    """An app that starts `consumer`, and stops it with a checkpoint."""
+def create_app(consumer: "Consumer | ss.Follower") -> FastAPI:
+    """An app that starts a Kafka consumer or a follower, and stops it with a checkpoint."""
 
     @contextlib.asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
@@ -27,7 +29,7 @@ def create_app(consumer: Consumer) -> FastAPI:
 
     def check_running() -> None:
         if not consumer.running:
-            raise HTTPException(503, f"The consumer has stopped: {consumer.error}")
+            raise HTTPException(503, f"Reading has stopped: {consumer.error}")
 
     def snapshot() -> ss.Sketch:
         check_running()
@@ -40,6 +42,8 @@ def create_app(consumer: Consumer) -> FastAPI:
     @app.get("/status")
     def status() -> dict[str, int]:
         check_running()
+        if isinstance(consumer, ss.Follower):
+            return consumer.counts()
         return consumer.counts() | {"lag": sum(consumer.lag().values())}
 
     @app.get("/pca")

@@ -10,10 +10,12 @@ from rich.filesize import decimal
 import streamsketch as ss
 from streamsketch._cli.destinations import check_output
 from streamsketch._cli.inputs import Sources, load_saved
-from streamsketch._cli.options import AsJson, Inputs, Parts, Reading, import_parts, reads_data
+from streamsketch._cli.options import AsJson, Inputs, Parts, Reading, flag, import_parts, reads_data
 from streamsketch._cli.output import print_json, print_lines, print_table, shape
+from streamsketch._cli.streams import HalfLife, Step, WindowSpan, noteworthy, span, time_option
 
 _NAMES_SHOWN = 12
+_CHECKPOINT_SECONDS = 30.0
 
 Output = Annotated[
     str, typer.Option("--output", "-o", metavar="FILE", help="Where to save the sketch.")
@@ -29,8 +31,24 @@ def sketch(
         typer.Option(metavar="FILE", help="Save progress here, and resume from it if it exists."),
     ] = None,
     checkpoint_every: Annotated[
-        float, typer.Option(metavar="SECONDS", min=0, help="Time between checkpoints.")
-    ] = 30,
+        float | None,
+        typer.Option(
+            metavar="SECONDS", min=0, help="Time between checkpoints. Default: 30, or --interval."
+        ),
+    ] = None,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Keep adding new rows, until Ctrl-C or SIGTERM.")
+    ] = False,
+    interval: Annotated[
+        str | None, typer.Option(metavar="SPAN", help="Time between polls. Default: 5s.")
+    ] = None,
+    patience: Annotated[
+        str | None, typer.Option(metavar="SPAN", help="Report a file that is unreadable this long.")
+    ] = None,
+    window: WindowSpan = None,
+    step: Step = None,
+    half_life: HalfLife = None,
+    time: Annotated[str | None, time_option("COLUMN", "Each row's time, with --follow.")] = None,
     as_json: AsJson = False,
     *,
     reading: Reading,
@@ -38,16 +56,42 @@ def sketch(
     """Read data once, and save its sketch.
 
     A saved sketch among the inputs is extended: files that it already holds are skipped.
+
+    With --follow, the output is kept current as a folder, log or Delta table grows.
     """
     check_output(output)
+    spans = {"interval": interval, "patience": patience, "window": window, "step": step}
+    given = {name: span(text) for name, text in (spans | {"half_life": half_life}).items()}
+    given = {name: value for name, value in (given | {"time": time}).items() if value is not None}
+    if follow:
+        from streamsketch._cli.follow import follow_inputs
+
+        # Zero asks for every chance to save.
+        every = None if checkpoint_every is None else checkpoint_every or 1e-9
+        counts = follow_inputs(
+            inputs, reading, output, checkpoint, checkpoint_interval=every, **given
+        )
+        _print_followed(output, counts, as_json)
+        return
+    if given:
+        raise ss.SketchError(f"{flag(next(iter(given)))} needs --follow. Add it, or leave it out.")
     sources = Sources.of(inputs)
     if checkpoint is None:
         save(sources.sketch(reading), output, as_json)
         return
     from streamsketch._cli.resume import sketch_resuming
 
-    save(sketch_resuming(sources, reading, output, checkpoint, checkpoint_every), output, as_json)
+    seconds = _CHECKPOINT_SECONDS if checkpoint_every is None else checkpoint_every
+    save(sketch_resuming(sources, reading, output, checkpoint, seconds), output, as_json)
     Path(checkpoint).unlink(missing_ok=True)
+
+
+def _print_followed(output: str, counts: dict[str, int], as_json: bool) -> None:
+    result = load_saved([output])
+    if as_json:
+        print_json(facts_of(result) | {"counts": counts})
+    else:
+        print_lines(f"{output} holds {described(result)}.", *noteworthy(counts, "Unreadable files"))
 
 
 def merge(

@@ -12,22 +12,11 @@ from streamsketch._cli.commands.files import described, facts_of
 from streamsketch._cli.destinations import check_output
 from streamsketch._cli.options import AsJson, Reading, reads_data
 from streamsketch._cli.output import counted, print_json, print_lines
-
-_NOTEWORTHY = {
-    "n_bad": "Bad messages",
-    "n_tombstones": "Tombstones",
-    "n_dropped": "Rows dropped for missing values",
-    "n_late": "Rows too late for the window",
-    "n_lost": "Offsets lost to retention",
-}
+from streamsketch._cli.streams import HalfLife, Step, WindowSpan, noteworthy, span, time_option
 
 
-def _option(metavar: str, help: str, *names: str, panel: str | None = None) -> Any:
-    return typer.Option(*names, metavar=metavar, help=help, rich_help_panel=panel)
-
-
-def _time(metavar: str, help: str) -> Any:
-    return _option(metavar, help, panel="Time")
+def _option(metavar: str, help: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=help)
 
 
 @partial(reads_data, without=("source", "passes", "progress"))
@@ -47,10 +36,10 @@ def kafka(
         bool, typer.Option("--stop-at-end", help="Stop after the messages that are there now.")
     ] = False,
     checkpoint_every: Annotated[str, _option("SECONDS", "Time between checkpoints.")] = "10",
-    window: Annotated[str | None, _time("SPAN", "Keep only the latest rows, such as 1h.")] = None,
-    step: Annotated[str | None, _time("SPAN", "The window moves in steps of this.")] = None,
-    half_life: Annotated[str | None, _time("SPAN", "Halve the weight of rows this old.")] = None,
-    time: Annotated[str | None, _time("FIELD", "A row's time. Default: its message's.")] = None,
+    window: WindowSpan = None,
+    step: Step = None,
+    half_life: HalfLife = None,
+    time: Annotated[str | None, time_option("FIELD", "Row time. Default: the message's.")] = None,
     output: Annotated[
         str | None, _option("FILE", "Also save one merged file on stopping.", "--output", "-o")
     ] = None,
@@ -86,10 +75,10 @@ def kafka(
         schema=schema,
         schema_registry=registry or None,
         stop_at_end=stop_at_end,
-        checkpoint_interval=_span(checkpoint_every),
-        window=_span(window),
-        step=_span(step),
-        half_life=_span(half_life),
+        checkpoint_interval=span(checkpoint_every),
+        window=span(window),
+        step=span(step),
+        half_life=span(half_life),
         time=time,
         workers=reading.workers,
         **reading.options,
@@ -104,14 +93,6 @@ def kafka(
         return
     print_lines(
         f"{checkpoint} holds {described(result)}, from {counted(counts['n_messages'], 'message')}.",
-        *(f"{label}: {counts[name]:,}" for name, label in _NOTEWORTHY.items() if counts[name]),
+        *noteworthy(counts, "Bad messages"),
         *([f"Saved it to {output}."] if output else []),
     )
-
-
-def _span(text: str | None) -> float | str | None:
-    """A bare number is seconds."""
-    try:
-        return None if text is None else float(text)
-    except ValueError:
-        return text
