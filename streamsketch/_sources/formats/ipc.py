@@ -6,6 +6,7 @@ import pyarrow as pa
 
 from streamsketch._base.errors import DataError
 from streamsketch._sources.file import Batches, Columns, InputSplit
+from streamsketch._sources.formats.parquet import blank_rows
 from streamsketch._sources.stored import StoredFile
 
 _FILE, _STREAM, _OLD_FEATHER = b"ARROW1", b"\xff\xff\xff\xff", b"FEA1"
@@ -18,6 +19,10 @@ class IpcFile(StoredFile):
     def schema(self) -> pa.Schema:
         with self.opened() as stream:
             return self._reader(stream).schema
+
+    def outline(self) -> pa.RecordBatch:
+        # An unused list is not decompressed just to choose the columns.
+        return blank_rows(self.schema(), min(1, len(self.head(()))))
 
     def read(self, split: InputSplit, columns: Columns, batch_rows: int, threads: int) -> Batches:
         names = self.schema().names
