@@ -11,10 +11,12 @@ from streamsketch._base.types import Array
 from streamsketch._columns.encodings import Place
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.matching import Matcher
-from streamsketch._columns.missing import Suspects
+from streamsketch._columns.missing import Suspects, flagged_rows
 from streamsketch._columns.weights import WeightReader
+from streamsketch._linalg.dense import Dense
 from streamsketch._linalg.sparse import Block, Sparse, as_block
 from streamsketch._linalg.sparse_products import Implicit
+from streamsketch._linalg.tiled import TILE_NUMBERS, Tiled
 from streamsketch._sources.batches import Batch, Matrix
 from streamsketch._sources.scan import Located, located_batches
 
@@ -89,7 +91,8 @@ class RowReader:
     def chunks(self, data: Any, *, weighted: bool = False) -> Iterator[tuple[Any, Array, Array]]:
         """Finite float64 rows, a few at a time; the positions of those to drop; and weights.
 
-        Sparse rows come as `Implicit`. The weights are ones unless asked for and in the data.
+        Sparse rows come as `Implicit`, and dense ones may come as `Tiled`. The weights are ones
+        unless asked for and in the data.
         """
         needed = self.used
         found = (
@@ -134,6 +137,8 @@ class RowReader:
         return values if self._picks is None else values.columns(self._picks)
 
     def _filled(self, block: Block, where: str, first_row: int) -> tuple[Any, Array]:
+        if isinstance(block, Dense) and block.size > TILE_NUMBERS and not len(flagged_rows(block)):
+            return Tiled(block), np.empty(0, np.int64)
         found = Suspects.of(block, np.float64)
         values = found.numbers[found.at]
         missing = np.flatnonzero(~np.isfinite(values))

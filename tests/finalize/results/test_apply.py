@@ -237,3 +237,21 @@ def test_a_kept_column_of_a_text_file_may_start_blank_or_stay_as_written(pca, tm
     table = pca.apply(ss.csv(path, text_columns=["code"]), keep=["id", "code"]).read_all()
     assert table["id"].drop_null().to_pylist() == ["last"]
     assert table["code"].unique().to_pylist() == ["007", "010"]
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int16])
+def test_rows_taken_in_tiles_give_what_a_few_at_a_time_give(dtype, order):
+    long = (np.random.default_rng(0).normal(1000, 50, (3001, 100))).astype(dtype, order)
+    sketch, before = ss.ingest(long, rank=3), long.copy()
+    results = (
+        finalize.pca(sketch, scale=True, whiten=True),
+        finalize.qb(sketch),
+        finalize.cx(sketch, 60, center=True),
+        finalize.leverage(sketch),
+        finalize.regression(sketch, "x0"),
+    )
+    for result in results:
+        few = computed(result, iter(np.array_split(long, 10)))
+        assert_allclose(computed(result, long), few, 1e-10, 1e-11)
+    assert np.array_equal(long, before)
