@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -76,6 +77,10 @@ class TestAnnData:
         table = result.apply(path, keep=["obs_names", "kind"]).read_all()
         assert table["obs_names"].to_pylist() == [f"cell{i}" for i in range(40)]
         np.testing.assert_allclose(table.column(2), result.transform(A)[:, 0], atol=1e-9)
+
+    def test_words_are_not_numbers(self, tmp_path):
+        with pytest.raises(ss.DataError, match="kind"):
+            ss.ingest(h5ad(tmp_path, A), columns=["b", "kind"], missing="zero")
 
     def test_missing_x_is_named(self, tmp_path):
         with pytest.raises(ss.DataError, match="no matrix X"):
@@ -179,6 +184,15 @@ def test_svmlight(tmp_path, name, first):
     np.testing.assert_allclose(means(sketch)[-2:], [Y.mean(), 19.5])
 
 
+def test_svmlight_files_share_their_columns(tmp_path):
+    (tmp_path / "a.svm").write_text("+1 1:2\n-1\n")
+    (tmp_path / "b.svm").write_text("1 0:3 2:6 # note\n")
+    with ThreadPoolExecutor(2) as pool:
+        sketch = ss.ingest(tmp_path, executor=pool)
+    assert sketch.columns == ("x0", "x1", "x2")
+    np.testing.assert_allclose(means(sketch), [1, 2 / 3, 2])
+
+
 @pytest.mark.parametrize(
     "line", ["1 2:1 1:1", "1 1:1 1:1", "1 -1:1", "1 1:1,5", "1 1:", "1 99999999999:1", "a 1:1"]
 )
@@ -186,6 +200,12 @@ def test_bad_svmlight(tmp_path, line):
     (tmp_path / "a.svm").write_text(f"1 1:1\n{line}\n")
     with pytest.raises(ss.DataError, match="line 2"):
         ss.ingest(tmp_path / "a.svm")
+
+
+def test_a_one_based_file_is_not_shifted_silently(tmp_path):
+    (tmp_path / "a.svm").write_text("1 1:2 6:1\n")
+    with pytest.warns(ss.SketchWarning, match="indices 1 to 6"):
+        ss.finalize.pca(ss.ingest(A), 2).transform(tmp_path / "a.svm")
 
 
 def test_sparse_files_in_partitions(tmp_path):

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamsketch._base.config import MOST_COLUMNS
-from streamsketch._base.errors import DataError
+from streamsketch._base.errors import DataError, warn
 from streamsketch._base.types import Array
 from streamsketch._linalg.sparse import checked_csr, scipy_sparse
 from streamsketch._sources.compression import ENDINGS, decompressed
@@ -133,6 +133,12 @@ class SvmlightFile(MatrixFile):
         asked = [int(n[1:]) for n in columns or () if re.fullmatch(r"x\d{1,7}", n)]
         span = _covering([self._indices(), range(min(asked, default=1), max(asked, default=0) + 1)])
         names = numbered(span.stop, span.start)
+        if len(asked) > 1 and sorted(asked) == [index - 1 for index in self.survey().indices]:
+            warn(
+                f"{self.label} has the indices 1 to {len(asked):,}, and the columns in use are x0 "
+                f"to x{len(asked) - 1}. Index 1 is read as x1. If it stands for x0, write the file "
+                "again with indices from 0."
+            )
         for rows in self._parsed():
             parts = rows.values, rows.indices - span.start, rows.starts
             values = checked_csr(scipy_sparse().csr_array(parts, (len(rows.labels), len(span))))
