@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-from streamsketch._base.errors import DataError
+from streamsketch._base.errors import DataError, SketchError
 from streamsketch._sources.file import File
 from streamsketch._sources.find import find_files
 from streamsketch._sources.formats import file_for
@@ -21,7 +21,7 @@ _TEMPORARY = (".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", 
 # A new log that is never still is read after this many times the settling time.
 _BUSY_LOG = 10
 # The faults of one file, which stop nothing else. A format may need an extra that is missing.
-FILE_FAULTS = (DataError, ModuleNotFoundError)
+FILE_FAULTS = (SketchError, ModuleNotFoundError)
 
 
 @dataclass(eq=False)
