@@ -16,7 +16,9 @@ class OrcFile(StoredFile):
 
     def schema(self) -> pa.Schema:
         with self.opened() as stream:
-            return _reader(stream).schema
+            schema = _reader(stream).schema
+            _ = schema.names  # A damaged name shows only when it is decoded.
+            return schema
 
     def splits(self) -> list[InputSplit]:
         with self.opened() as stream:
