@@ -37,8 +37,9 @@ def ingest(
     Parameters
     ----------
     data
-        A file, folder, glob, URI or list of them; a `pyarrow.dataset.Dataset`; or anything that
-        `Sketch.update` takes. Rows from files are named after their file, so results repeat.
+        A file, folder, glob, URI or list of them; a Delta or Iceberg table, by its path or as an
+        object; a `pyarrow.dataset.Dataset`; or anything that `Sketch.update` takes. Rows from
+        files are named after their file, so results repeat.
     passes
         Reads of the data. Each after the first is a power iteration, which improves `qb` most.
         The result can be updated, but merges with another such sketch only under `adaptive`.
