@@ -63,10 +63,16 @@ def _tailored(
 ) -> Reading:
     """Read only the model's columns, so that other missing values drop no rows."""
     from streamsketch._columns.arrow.structs import unnested, with_parents
+    from streamsketch._columns.selection import input_names
     from streamsketch._sources.find import find_files
 
     wanted = features if features is not None else reading.given.get("columns")
     file = next((file for file in find_files(data) if file.splits()), None)
+    if wanted is None and file is not None:
+        present, offered = input_names(file.outline())
+        # A label or an annotation is not among the columns unless it is named.
+        if set(present).difference(offered).intersection(targets):
+            wanted = list(offered)
     if wanted is None or file is None:
         return reading
     known = with_parents(unnested(file.outline()).schema.names)
