@@ -139,12 +139,29 @@ def _blas() -> Any:
 
 
 @contextlib.contextmanager
+def _in_control_of_blas() -> Iterator[None]:
+    """threadpoolctl 3.8 ignores every thread but the last to set a limit, until that is cleared."""
+
+    def clear() -> None:
+        for library in _blas().lib_controllers:
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread(force=True)
+
+    clear()
+    try:
+        yield
+    finally:
+        clear()
+
+
+@contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
     """Keep BLAS to one thread. Its idle threads spin, and would take cores from the kernels."""
     shared = _shared
     with shared.lock:
         if not shared.blas_users:
-            shared.blas_limit = _blas().limit(limits=1)
+            with _in_control_of_blas():
+                shared.blas_limit = _blas().limit(limits=1)
         shared.blas_users += 1
     try:
         yield
@@ -152,4 +169,5 @@ def serial_blas() -> Iterator[None]:
         with shared.lock:
             shared.blas_users -= 1
             if not shared.blas_users:
-                shared.blas_limit.restore_original_limits()
+                with _in_control_of_blas():
+                    shared.blas_limit.restore_original_limits()
