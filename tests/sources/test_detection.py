@@ -103,3 +103,12 @@ def test_hive_keys_have_the_types_that_spark_gives(tmp_path):
     sketch = ss.ingest(tmp_path, missing="zero")
     assert sketch.columns == ("a", "_day", "k")
     np.testing.assert_allclose(means(sketch), [3, 1.5, 0.75])
+
+
+@pytest.mark.parametrize("orient", ["columns", "index", "split", "table"])
+def test_a_table_in_one_json_object_never_passes_for_one_row(orient, tmp_path):
+    frame = pytest.importorskip("pandas").DataFrame({"a": [1.0, 2, 3], "b": [4.0, 6, 5]})
+    frame.to_json(tmp_path / "t.json", orient=orient)
+    # The suite turns the warning into an error.
+    with pytest.raises((ss.SketchWarning, ss.DataError), match="whole table|no usable column"):
+        ss.ingest(tmp_path / "t.json")

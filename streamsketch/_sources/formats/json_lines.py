@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._base.errors import DataError
+from streamsketch._base.errors import DataError, warn
 from streamsketch._sources.compression import ENDINGS, decompressed
 from streamsketch._sources.file import Batches, Columns, InputSplit, examples_in, is_untyped
 from streamsketch._sources.formats.json_text import (
@@ -53,8 +53,10 @@ class JsonLinesFile(LogFile):
         # A field that a line leaves out is null there. One that no line has is an absent column.
         known: set[str] = set()
         numeric: set[str] = set()
+        n_rows = 0
         with contextlib.closing(self._parsed(split.place or 0)) as parsed:
             for batch, lines in parsed:
+                n_rows += len(batch)
                 kinds = dict(zip(batch.schema.names, batch.schema.types, strict=True))
                 if first is None:
                     first = kinds
@@ -70,6 +72,11 @@ class JsonLinesFile(LogFile):
                     batch = batch.append_column(name, pa.nulls(len(batch)))
                 for start in range(0, len(batch), batch_rows):
                     yield batch.slice(start, batch_rows)
+        if n_rows == 1 and not split.place and first and _is_whole_table(first):
+            warn(
+                f"{self.label} was read as one row, but it looks like a whole table in one JSON "
+                'object. Write it with an object for each row, as to_json(orient="records") does.'
+            )
 
     def _later_fields(
         self, columns: Collection[str], kinds: dict[str, pa.DataType], *, is_sure: bool
@@ -149,6 +156,14 @@ class JsonLinesFile(LogFile):
         else:
             for half in (slice(len(lines) // 2), slice(len(lines) // 2, None)):
                 yield from self._split(block, starts[half], ends[half], lines[half])
+
+
+def _is_whole_table(kinds: dict[str, pa.DataType]) -> bool:
+    """As pandas writes one: objects that all have the same keys, or rows under "data"."""
+    if "data" in kinds and pa.types.is_list(kinds["data"]):
+        return pa.types.is_nested(kinds["data"].value_type)
+    keys = {tuple(kind.names) if pa.types.is_struct(kind) else () for kind in kinds.values()}
+    return len(keys) == 1 and len(keys.pop()) > 1
 
 
 def _is_number(kind: pa.DataType) -> bool:
