@@ -9,10 +9,10 @@ import pytest
 import streamsketch as ss
 
 MODULES = {
-    "": "DataError FormatError LeastSquares MergeError Sketch SketchError SketchWarning Window csv "
-    "finalize from_long ingest load lstsq matmul merge precompile project",
-    ".finalize": "CUR CX Leverage PCA Product QB Regression SVD covariance cur cx leverage pca "
-    "product qb regression sample sparsify stats svd",
+    "": "DataError Follower FormatError LeastSquares MergeError Sketch SketchError SketchWarning "
+    "Window csv finalize from_long ingest load lstsq matmul merge precompile project",
+    ".finalize": "CUR CX Leverage PCA Product QB Regression SVD covariance cur cx leverage load "
+    "pca product qb regression sample sparsify stats svd",
     ".parts": "Block Context Field MergeContext Part check_part register",
     ".kafka": "Consumer consume",
     ".engines": "dask spark",
@@ -26,8 +26,8 @@ HOLDER = (
     "update"
 )
 SVD = (
-    "columns components exact inverse_transform rank relative_error singular_value_errors "
-    "precision singular_values to_arrow to_dict transform"
+    "columns components inverse_transform rank relative_error singular_value_errors "
+    "singular_values to_arrow transform"
 )
 ESTIMATOR = "fit merge partial_fit random_state"
 DECOMPOSITION = (
@@ -35,6 +35,9 @@ DECOMPOSITION = (
     "inverse_transform n_components n_components_ n_samples_seen_ relative_error_ "
     "singular_values_ transform"
 )
+RESULT = "save to_dict"
+APPLICABLE = f"{RESULT} apply exact precision"
+BACKGROUND = "counts error running snapshot start stop wait"
 # A class that is not listed has no public members of ours.
 MEMBERS = {
     "Sketch": f"{HOLDER} decay info ingest nbytes part",
@@ -44,19 +47,19 @@ MEMBERS = {
     "Block": "centered_tiles is_sparse mean random shape to_numpy to_sparse weights",
     "Context": "columns random seed workers",
     "MergeContext": "columns mean_correction random seed workers",
-    "LeastSquares": "iterations rank residual_norm to_dict x",
-    "CUR": "R U columns exact indices precision relative_error sample_indices to_dict transform",
-    "CX": "X columns exact indices mean precision relative_error to_arrow to_dict transform",
-    "SVD": SVD,
-    "PCA": f"{SVD} explained_variance explained_variance_ratio mean scale whiten",
-    "QB": "B Q certify columns error exact mean rank relative_error rows spectral_bound to_dict "
-    "precision to_arrow transform",
-    "Leverage": "column_scores exact precision rank score score_error to_arrow to_dict",
-    "Product": "error exact matrix precision to_dict",
-    "Regression": "coef exact features intercept intercept_pvalue intercept_stderr n_rows predict "
-    "precision "
-    "pvalues r2 rank residual_excess residual_norm ridge stderr summary target to_arrow to_dict",
-    "Consumer": "counts error lag running snapshot start stop wait",
+    "LeastSquares": f"{RESULT} iterations rank residual_norm x",
+    "CUR": f"{APPLICABLE} R U columns indices relative_error sample_indices transform",
+    "CX": f"{APPLICABLE} X columns indices mean relative_error to_arrow transform",
+    "SVD": f"{APPLICABLE} {SVD}",
+    "PCA": f"{APPLICABLE} {SVD} explained_variance explained_variance_ratio mean scale whiten",
+    "QB": f"{APPLICABLE} B Q certify columns error mean rank relative_error rows spectral_bound "
+    "to_arrow transform",
+    "Leverage": f"{APPLICABLE} column_scores rank score score_error to_arrow",
+    "Product": f"{RESULT} error exact matrix precision",
+    "Regression": f"{APPLICABLE} coef features intercept intercept_pvalue intercept_stderr n_rows "
+    "predict pvalues r2 rank residual_excess residual_norm ridge stderr summary target to_arrow",
+    "Consumer": f"{BACKGROUND} lag",
+    "Follower": BACKGROUND,
     "ColumnSelector": f"{ESTIMATOR} components_ indices_ relative_error_",
     "SketchRegressor": f"{ESTIMATOR} coef_ intercept_ predict rank_ result_",
     "SketchSVD": DECOMPOSITION,
