@@ -14,7 +14,7 @@ _NEGLIGIBLE = 1e-305
 
 
 @helper
-def _reflect_into(factor: Array, tile: Array, dots: Array) -> None:
+def reflect_into(factor: Array, tile: Array, dots: Array) -> None:
     """Replace `factor` by the triangular factor of [factor; tile]. `tile` is column-major.
 
     Each reflection is applied, and the next one's inner products are taken, in a single read of
@@ -87,7 +87,7 @@ def triangularise(
             if not by_row:
                 for distance in range(0, RUN * itemsize, 64):
                     simd.prefetch(lines[k] + (row + RUN) * itemsize + distance)
-        _reflect_into(factor, tile, dots)
+        reflect_into(factor, tile, dots)
 
 
 @kernel
@@ -97,4 +97,4 @@ def add_rows(factor: Array, rows: Array, tile: Array, dots: Array) -> None:
         for k in range(len(factor)):
             for i in range(RUN):
                 tile[k * RUN + i] = rows[start + i, k] if start + i < len(rows) else 0.0
-        _reflect_into(factor, tile, dots)
+        reflect_into(factor, tile, dots)
