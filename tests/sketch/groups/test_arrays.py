@@ -35,7 +35,8 @@ def assert_describes(summary, rows, weights):
     moments, R, rows = summary.moments, summary["factor"].R, rows.astype(float)
     assert moments.count == len(rows)
     assert np.array_equal([moments.minimum, moments.maximum], [rows.min(0), rows.max(0)])
-    assert moments.weight == pytest.approx(total := weights.sum(), rel=1e-13)
+    total = weights.sum()
+    assert moments.weight == pytest.approx(total, rel=1e-13)
     if not total:
         assert not R.any()
         return
