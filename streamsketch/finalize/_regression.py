@@ -1,127 +1,22 @@
 """Linear regression of some columns on others."""
 
 from collections import Counter
-from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-import pyarrow as pa
 
 from streamsketch._base.config import non_negative, one_of
 from streamsketch._base.errors import SketchError, listing, warn
-from streamsketch._base.result import SINGLE_PRECISION, Tabular
 from streamsketch._base.types import Array
 from streamsketch._columns.categories import Categories
-from streamsketch._columns.passthrough import distinct
-from streamsketch._columns.reader import RowReader
 from streamsketch._columns.vectors import Vector
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
-from streamsketch.finalize._applying.stream import Applicable, Outputs
 from streamsketch.finalize._columns import Keys, noise
+from streamsketch.finalize._fitting.model import Regression
 from streamsketch.finalize._fitting.sampled_fit import solve_on_sample
 from streamsketch.finalize._fitting.solution import Solution, solve_on_sketch
-from streamsketch.finalize._fitting.summary import summarize
-
-# A float for one target, and an array with an entry a target for a list of them.
-PerTarget = Any
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Regression(Tabular, Applicable):
-    """A fitted linear model of p features. A list of t targets adds a first axis of length t.
-
-    Attributes
-    ----------
-    target : str, or tuple of t str
-    features : tuple of p str
-    coef, stderr, pvalues : (p,) arrays
-        Standard errors include the error of the sketch or sample, and are NaN for coefficients
-        that it does not determine. The p-values are two-sided. Neither allows for a ridge's bias.
-    intercept, intercept_stderr, intercept_pvalue : float
-        0, NaN and NaN for a model without an intercept.
-    r2 : float
-        About the mean, or about zero without an intercept. NaN where there is nothing to explain.
-    residual_norm : float
-        The norm of this fit's residual on all rows. An estimate unless `exact`.
-    residual_excess : float
-        The estimated share by which `residual_norm` exceeds the exact solution's. 0 if `exact`.
-    n_rows : int
-    rank : int
-        The rank of the features, not counting the intercept. It is below p if they are collinear.
-    ridge : float
-    exact : bool
-        No random sketch or sample was used, so the result is right to within `precision`.
-    precision : float
-        The relative error that rounding leaves in the inner product of two columns.
-    """
-
-    target: str | tuple[str, ...]
-    features: tuple[str, ...]
-    coef: Array
-    stderr: Array
-    pvalues: Array
-    intercept: PerTarget
-    intercept_stderr: PerTarget
-    intercept_pvalue: PerTarget
-    r2: PerTarget
-    residual_norm: PerTarget
-    residual_excess: PerTarget
-    n_rows: int
-    rank: int
-    ridge: float
-    exact: bool
-    precision: float = field(default=SINGLE_PRECISION, kw_only=True)
-    _method: str
-    _has_intercept: bool
-    _sigma: Array
-    _dof: float
-    _test_dof: float
-    _reader: RowReader
-
-    @property
-    def _targets(self) -> tuple[str, ...]:
-        return (self.target,) if isinstance(self.target, str) else self.target
-
-    def predict(self, data: Any) -> Array:
-        """The fitted value for each row of `data`: shape (n,), or (n, t) for a list of targets."""
-        width = None if self.coef.ndim == 1 else len(self.coef)
-        return self._reader.apply(data, lambda rows: rows @ self.coef.T + self.intercept, width)
-
-    def to_arrow(self) -> pa.Table:
-        """A table of `coef`, `stderr` and `pvalue`, a row per target and term, intercept first."""
-        targets = self._targets
-        terms = ("(Intercept)", *self.features)[not self._has_intercept :]
-        pairs = {
-            "coef": (self.intercept, self.coef),
-            "stderr": (self.intercept_stderr, self.stderr),
-            "pvalue": (self.intercept_pvalue, self.pvalues),
-        }
-        columns: dict[str, Any] = {
-            "target": np.repeat(targets, len(terms)),
-            "term": terms * len(targets),
-        }
-        for name, (constant, rest) in pairs.items():
-            columns[name] = np.column_stack([constant, np.atleast_2d(rest)])[
-                :, -len(terms) :
-            ].ravel()
-        return pa.table(columns)
-
-    def summary(self) -> str:
-        """A table of the coefficients and the fit, in the manner of R's `summary(lm(...))`."""
-        return summarize(self)
-
-    def _axes(self) -> dict[str, str]:
-        t = "" if isinstance(self.target, str) else "t"
-        of_terms = dict.fromkeys(("coef", "stderr", "pvalues"), f"{t}p")
-        constant = "intercept", "intercept_stderr", "intercept_pvalue"
-        fit = "target", "r2", "residual_norm", "residual_excess"
-        return {"features": "p", "_reader": "p"} | of_terms | dict.fromkeys(constant + fit, t)
-
-    def _outputs(self) -> Outputs:
-        names = distinct(f"predicted_{name}" for name in self._targets)
-        return Outputs(names, self.predict, self._reader)
 
 
 def regression(
@@ -182,44 +77,31 @@ def regression(
     total = proxy.moments.norms_squared(intercept)[targets]
     if intercept:
         total = np.where((proxy.moments.minimum == proxy.moments.maximum)[targets], 0, total)
-    from scipy import special  # Here, so that other questions do not wait for it.
-
     with np.errstate(divide="ignore", invalid="ignore"):
-        pvalues = 2 * special.stdtr(errors.test_dof, -np.abs(estimates / errors.stderr))
         r2 = np.where(total > 0, 1 - fit.achieved / total, np.nan)
         excess = np.where(fit.least <= 0, 0, np.sqrt(fit.achieved / fit.least) - 1)
 
     single = isinstance(target, str | Integral) and len(targets) == 1
     names = tuple(proxy.columns[index] for index in targets)
-
-    def shaped(values: Array) -> Any:
-        if single:
-            return float(values[0]) if values.ndim == 1 else values[:, 0].copy()
-        return values.T.copy()
-
-    return Regression(
-        target=names[0] if single else names,
-        features=tuple(proxy.columns[index] for index in used),
-        coef=shaped(estimates[:-1]),
-        stderr=shaped(errors.stderr[:-1]),
-        pvalues=shaped(pvalues[:-1]),
-        intercept=shaped(estimates[-1]),
-        intercept_stderr=shaped(errors.stderr[-1]),
-        intercept_pvalue=shaped(pvalues[-1]),
-        r2=shaped(r2),
-        residual_norm=shaped(np.sqrt(fit.achieved)),
-        residual_excess=shaped(excess),
+    return Regression._of(
+        names[0] if single else names,
+        [proxy.columns[index] for index in used],
+        estimates,
+        errors.stderr,
+        reader=proxy.reader(used),
+        has_intercept=intercept,
         n_rows=proxy.n_rows,
         rank=fit.rank,
+        dof=errors.dof,
+        test_dof=errors.test_dof,
+        r2=r2,
+        residual_norm=np.sqrt(fit.achieved),
+        residual_excess=excess,
+        sigma=errors.sigma,
+        method=method,
         ridge=ridge,
         exact=fit.exact,
         precision=proxy.precision,
-        _method=method,
-        _has_intercept=intercept,
-        _sigma=errors.sigma,
-        _dof=errors.dof,
-        _test_dof=errors.test_dof,
-        _reader=proxy.reader(used),
     )
 
 

@@ -32,6 +32,7 @@ class Outputs(NamedTuple):
     names: Sequence[str]
     compute: Callable[[Any], Array]
     reader: RowReader
+    keys: Sequence[str] = ()
 
 
 def numbered(prefix: str, count: int) -> list[str]:
@@ -84,7 +85,7 @@ def _batches(
     files: list[File], outputs: Outputs, kept: list[pa.Field], schema: pa.Schema
 ) -> Batches:
     layout = outputs.reader.used
-    columns = [*layout.needed, *(field.name for field in kept)]
+    columns = [*layout.needed, *outputs.keys, *(field.name for field in kept)]
     width = max(layout.width, len(schema))
     step = max(_LEAST_BATCH_ROWS, min(_MOST_BATCH_ROWS, _BATCH_NUMBERS // width))
     splits = (split for file in files for split in file.splits())

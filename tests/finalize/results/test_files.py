@@ -90,17 +90,17 @@ def test_a_golden_file_gives_the_answers_that_it_gave_when_written(name):
 
 
 def test_a_field_added_later_changes_only_the_files_that_use_it(path):
-    family = "family", str, dataclasses.field(default="gaussian", kw_only=True)
+    flavour = "flavour", str, dataclasses.field(default="plain", kw_only=True)
     later = dataclasses.make_dataclass(
-        "Regression", [family], bases=(finalize.Regression,), frozen=True
+        "Regression", [flavour], bases=(finalize.Regression,), frozen=True
     )
     fit = read_result(GOLDEN / "regression.result", [later])
-    assert fit.family == "gaussian"
+    assert fit.flavour == "plain"
     fit.save(path)
     assert finalize.load(path).coef.tolist() == fit.coef.tolist()
-    dataclasses.replace(fit, family="poisson").save(path)
-    assert read_result(path, [later]).family == "poisson"
-    with pytest.raises(ss.FormatError, match=r"'family'.*upgrade"):
+    dataclasses.replace(fit, flavour="spicy").save(path)
+    assert read_result(path, [later]).flavour == "spicy"
+    with pytest.raises(ss.FormatError, match=r"'flavour'.*upgrade"):
         finalize.load(path)
 
 
