@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 from collections.abc import Iterator
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,6 +17,7 @@ from streamsketch._sources.text.numbers import first_stray, marked, read_numbers
 from streamsketch._sources.text.records import Block, Record, records
 from streamsketch._sources.text.sniffer import Dialect
 from streamsketch._sources.text.stated import IN_CSV
+from streamsketch._sources.text.wide import is_wide, read_wide
 
 _TEXT, _BLANK, _WHOLE, _REAL = pa.string(), pa.null(), pa.int64(), pa.float64()
 
@@ -62,11 +64,7 @@ class Parser:
             return pa.record_batch([next(iter(found.values()))], ["rows"]).select([])
         names = self._dialect.names
         units = {names[at]: unit for at, unit in self._units.items() if unit}
-        schema = pa.schema(
-            [pa.field(names[at], v.type, metadata=faults.get(at)) for at, v in arrays.items()],
-            {spelling.UNITS: json.dumps(units)} if units else None,
-        )
-        return pa.RecordBatch.from_arrays(list(arrays.values()), schema=schema)
+        return _batch(arrays, names, faults, {spelling.UNITS: json.dumps(units)} if units else None)
 
     def _direct_kind(self, at: int) -> pa.DataType:
         kind = self.kinds[at]
@@ -77,6 +75,15 @@ class Parser:
     def _read(
         self, block: Block, kinds: dict[int, pa.DataType], threads: int
     ) -> dict[int, pa.Array]:
+        spelt: dict[str, object] = {
+            "check_utf8": False,
+            "null_values": list(self._na_values),
+            "true_values": spelling.TRUE,
+            "false_values": spelling.FALSE,
+            "decimal_point": self._decimal or ".",
+        }
+        if is_wide(block.data, len(self.kinds)):
+            return read_wide(block.data, self._dialect.delimiter, len(self.kinds), kinds, spelt)
         size = len(block.data) + 1
         longest = 2**16 + 64 * len(self.kinds)
         shared = min(size, max(size // (2 * threads), longest)) if threads > 1 else size
@@ -84,13 +91,9 @@ class Parser:
             delimiter=self._dialect.delimiter, newlines_in_values=b'"' in block.data
         )
         converting = pyarrow.csv.ConvertOptions(
-            check_utf8=False,
             column_types={str(at): kind for at, kind in kinds.items()},
             include_columns=list(map(str, kinds)),
-            null_values=list(self._na_values),
-            true_values=spelling.TRUE,
-            false_values=spelling.FALSE,
-            decimal_point=self._decimal or ".",
+            **spelt,
         )
 
         def read(block_size: int) -> pa.Table:
@@ -221,9 +224,20 @@ def head_of(dialect: Dialect, rows: list[Record], columns: Columns) -> pa.Record
             arrays[at] = as_text(text, names[at], dialect)
         else:
             arrays[at] = converted(without(text, dialect.na_values), kinds[at], dialect.decimal)
-    labels = {name: {spelling.LABELS: b""} for name in dialect.stated.text_columns}
-    fields = [pa.field(names[at], arrays[at].type, metadata=labels.get(names[at])) for at in wanted]
-    return pa.RecordBatch.from_arrays([arrays[at] for at in wanted], schema=pa.schema(fields))
+    stated = dialect.stated.text_columns
+    labels = {at: {spelling.LABELS: b""} for at in wanted if names[at] in stated}
+    return _batch({at: arrays[at] for at in wanted}, names, labels)
+
+
+def _batch(
+    arrays: dict[int, pa.Array], names: list[str], notes: dict[int, Any], metadata: Any = None
+) -> pa.RecordBatch:
+    """`notes` are the metadata of some fields. Without any, Arrow makes the fields far faster."""
+    values = list(arrays.values())
+    if not any(notes.values()):
+        return pa.RecordBatch.from_arrays(values, [names[at] for at in arrays], metadata=metadata)
+    fields = [pa.field(names[at], v.type, metadata=notes.get(at)) for at, v in arrays.items()]
+    return pa.RecordBatch.from_arrays(values, schema=pa.schema(fields, metadata))
 
 
 def _is_float(text: str) -> bool:

@@ -16,6 +16,7 @@ from streamsketch._sources.text.stated import Stated, is_delimiter
 _SAMPLE_BYTES, _SAMPLE_LINES = 2**17, 32
 _LAYOUT_ROWS = 200
 _OPEN_KINDS = (pa.null().id, pa.string().id)
+_REAL = pa.float64().id
 _DELIMITERS = "\t;,|"
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*(\n|$)', re.IGNORECASE)
 
@@ -78,7 +79,7 @@ def sniff(sample: bytes, is_all: bool, stated: Stated, label: str) -> tuple[Dial
         is_open = kinds[-1].id in _OPEN_KINDS and len(set(values) - na_values) <= 1
         if is_open and not is_all and name not in stated.text_columns:
             doubtful.append(at)
-    fractional = (v for v, kind in zip(columns, kinds, strict=True) if kind == pa.float64())
+    fractional = (v for v, kind in zip(columns, kinds, strict=True) if kind.id == _REAL)
     decimal = stated.decimal or decimal_of([*itertools.chain(*fractional)], delimiter)
     first_line = rows[start].line if start < len(rows) else after
     return Dialect(stated, delimiter, decimal, first_line, names, kinds, doubtful, na_values), body

@@ -58,7 +58,8 @@ def _lakhs(decimal: str) -> str:
 # By decimal mark. Python and Arrow both read these patterns.
 NUMBER = {mark: _number(mark) for mark in OTHER_MARK}
 _WITH_POINT, _WITH_COMMA = (re.compile(NUMBER[mark]).match for mark in ".,")
-_WHOLE = re.compile("-?[0-9]{1,19}$").match
+_MOST_DIGITS = 19  # Of a 64-bit integer.
+_WHOLE = re.compile(f"-?[0-9]{{1,{_MOST_DIGITS}}}$").match
 _ISO_DATE = re.compile("[0-9]{4}-[0-9]{2}-[0-9]{2}").match
 _DECORATION = "$€£¥₹%()-+ \u00a0\u202f"
 _TIMES = (pa.date32(), *(pa.timestamp(u, zone) for u in ("us", "ns") for zone in (None, "UTC")))
@@ -136,6 +137,12 @@ def are_numbers(words: Sequence[str]) -> bool:
     return 2 * len(numbers) >= len(words) or 2 * len(set(numbers)) > len(set(words))
 
 
+def _are_counts(values: Sequence[str]) -> bool:
+    """A quick test for whole numbers without a sign. None of the values may be empty."""
+    digits = "".join(values)
+    return digits.isascii() and digits.isdigit() and max(map(len, values)) <= _MOST_DIGITS
+
+
 def _are_plain(values: Sequence[str]) -> bool:
     """A quick test for the usual column, which spares a wide file a pattern for each value."""
     if "".join(values).strip("0123456789.-+eE"):
@@ -163,7 +170,7 @@ def kind_of(values: Iterable[str], na_values: Collection[str]) -> pa.DataType:
     filled = [value for value in values if value not in na_values]
     if not filled:
         return pa.null()
-    if all(map(_WHOLE, filled)):
+    if _are_counts(filled) or all(map(_WHOLE, filled)):
         return pa.int64()
     if _are_plain(filled):
         return pa.float64()
