@@ -11,7 +11,7 @@ from streamsketch._base.display import printable
 from streamsketch._base.signals import on_first_signal
 from streamsketch._base.threads import worker_count
 from streamsketch._cli.destinations import check_output
-from streamsketch._cli.inputs import Sources
+from streamsketch._cli.inputs import Sources, with_levels_found
 from streamsketch._cli.options import Reading
 from streamsketch._cli.output import counted
 from streamsketch._sketch import storage
@@ -31,6 +31,8 @@ def sketch_resuming(
     sources.check_rereadable("--checkpoint resumes by reading the data again")
     if os.path.realpath(checkpoint) in map(os.path.realpath, [output, *sources.saved]):
         raise ss.SketchError("--checkpoint needs a file of its own, apart from inputs and output.")
+    if not sources.saved:
+        reading = with_levels_found(reading, sources.data)
     options = dict(reading.options)
     if options.pop("passes", 1) != 1:
         raise ss.SketchError("--checkpoint covers one pass. Leave out either it or --passes.")

@@ -90,3 +90,8 @@ def test_a_checkpoint_that_does_not_fit_is_refused(run, A, line, message):
     refused = run(f"sketch -o out.sketch {line}")
     assert (refused.status, message in refused.err) == (1, True)
     assert ss.load("part.sketch").n_rows == 300
+
+
+def test_levels_are_found_as_they_are_without_a_checkpoint(run, A):
+    facts = run("sketch data -o out.sketch --checkpoint part.sketch --categories note --json")
+    assert facts.json()["columns"] == [*"abcy", "note=text"]

@@ -20,7 +20,7 @@ _PATIENCE_POLLS, _LEAST_PATIENCE = 10, 3.0
 
 
 class Follower(Background):
-    """Sketches a growing folder, log or Delta table on a background thread, each row once.
+    """Sketches a growing folder, log or lake table on a background thread, each row once.
 
     Every method may be called from any thread.
 
@@ -118,8 +118,10 @@ class Follower(Background):
 def _anchored(path: Any) -> Any:
     """The same place, whatever the working folder becomes."""
     if not isinstance(path, str | os.PathLike) or is_standard_input(path) or not os.fspath(path):
+        # A table's own repr has a line for each column.
+        given = f"a {type(path).__name__} object" if "\n" in repr(path) else f"{path!r:.80}"
         raise SketchError(
-            f"A Follower takes the path of a folder, a log or a table, not {path!r:.80}. "
+            f"A Follower takes the path of a folder, a log or a table, not {given}. "
             "Read anything else once, with ingest."
         )
     text = os.fsdecode(path)
