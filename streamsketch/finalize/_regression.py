@@ -14,6 +14,7 @@ from streamsketch._columns.vectors import Vector
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
 from streamsketch.finalize._columns import Keys, noise
+from streamsketch.finalize._fitting.lasso import solve_lasso
 from streamsketch.finalize._fitting.model import Regression
 from streamsketch.finalize._fitting.sampled_fit import solve_on_sample
 from streamsketch.finalize._fitting.solution import Solution, solve_on_sketch
@@ -26,6 +27,8 @@ def regression(
     *,
     intercept: bool = True,
     ridge: float = 0.0,
+    lasso: float = 0.0,
+    weights: Literal["precision", "frequency"] = "precision",
     method: Literal["sketch", "sample"] = "sketch",
 ) -> Regression:
     """Fit `target` ≈ `features` @ coef + intercept by least squares.
@@ -45,7 +48,14 @@ def regression(
     intercept : bool
         Whether to fit a constant. It is never penalised.
     ridge : float
-        The penalty on ‖coef‖², as scikit-learn's `alpha`.
+        The penalty on ‖coef‖², as the `alpha` of scikit-learn's `Ridge`.
+    lasso : float
+        The penalty on ‖coef‖₁, as the `alpha` of scikit-learn's `Lasso`. It needs an exact sketch,
+        and gives no standard errors. With `ridge`, and rows of total weight n, the fit is that of
+        `ElasticNet` with alpha = lasso + ridge/n and l1_ratio = lasso/alpha.
+    weights : "precision" or "frequency"
+        What the sketch's weights mean. With "frequency", a row of weight 3 is three observations.
+        The coefficients are the same either way, and the standard errors differ.
     method : "sketch" or "sample"
         "sample" solves on the kept rows, and needs a `sample_size`. Features that depend on rows
         which the sample lacks get a warning, and NaN for their standard errors.
@@ -59,19 +69,26 @@ def regression(
     (array([2.]), 1.0)
     """
     one_of("method", method, ("sketch", "sample"))
+    one_of("weights", weights, ("precision", "frequency"))
     if intercept not in (True, False):
         raise SketchError(f"intercept must be True or False, not {intercept!r}.")
     intercept, ridge = bool(intercept), non_negative("ridge", ridge)
+    if (lasso := non_negative("lasso", lasso)) and method == "sample":
+        raise SketchError('The lasso cannot be fitted to a sample. Leave out method="sample".')
     proxy = Proxy.of(sketch)
     targets, used = _resolve(proxy, target, features)
     offered, used = used, _without_baselines(proxy, used, intercept)
-    solve = solve_on_sketch if method == "sketch" else solve_on_sample
-    fit = solve(proxy, used, targets, intercept, ridge)
-    errors = fit.errors
+    frequency = float(proxy.moments.weight) if weights == "frequency" else None
+    if lasso:
+        fit = solve_lasso(proxy, used, targets, intercept, ridge, lasso)
+    else:
+        solve = solve_on_sketch if method == "sketch" else solve_on_sample
+        fit = solve(proxy, used, targets, intercept, ridge, frequency or proxy.n_rows)
+        _warn_of_rank(fit, [proxy.columns[index] for index in used], proxy.n_rows, frequency)
+        _warn_of_noise(fit, noise(proxy, targets, center=intercept), method)
     _warn_of_dropped_rows(proxy, targets + offered)
-    _warn_of_rank(fit, [proxy.columns[index] for index in used], proxy.n_rows)
-    _warn_of_noise(fit, noise(proxy, targets, center=intercept), method)
 
+    errors = fit.errors
     mean = proxy.moments.mean if intercept else np.zeros(proxy.width)
     estimates = np.vstack([fit.coef, mean[targets] - mean[used] @ fit.coef])
     total = proxy.moments.norms_squared(intercept)[targets]
@@ -100,6 +117,10 @@ def regression(
         sigma=errors.sigma,
         method=method,
         ridge=ridge,
+        lasso=lasso,
+        total_frequency=frequency,
+        n_iterations=fit.n_iterations,
+        converged=fit.converged,
         exact=fit.exact,
         precision=proxy.precision,
     )
@@ -169,9 +190,15 @@ def _warn_of_noise(fit: Solution, rounding: Array, method: str) -> None:
     )
 
 
-def _warn_of_rank(fit: Solution, names: list[str], n_rows: int) -> None:
+def _warn_of_rank(fit: Solution, names: list[str], n_rows: int, frequency: float | None) -> None:
     collinear = [names[index] for index in np.flatnonzero(fit.collinear)]
-    if not fit.errors.dof:
+    if not fit.errors.dof and frequency is not None and frequency < n_rows:
+        warn(
+            f"The weights add up to {frequency:,.6g}, which is too few observations for "
+            f"{len(names):,} features, so there are no standard errors. If the weights are not "
+            'counts, leave out weights="frequency".'
+        )
+    elif not fit.errors.dof:
         warn(
             f"Too few rows ({n_rows:,}) for {len(names):,} features: the fit passes "
             "through every row, and there are no standard errors. "

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from streamsketch._base.config import whole_number
 from streamsketch._base.display import shortened
@@ -118,6 +117,7 @@ def coefficients(
 
     Only the `top` coefficients with the largest absolute t values are drawn. `target` chooses the
     target, if there are several. A coefficient that the data does not determine has no interval.
+    A lasso has none at all, and its largest coefficients are drawn.
     """
     check_kind(result, Regression)
     targets = result._targets
@@ -128,16 +128,27 @@ def coefficients(
     index = 0 if target is None else targets.index(target)
     coef, stderr = (np.atleast_2d(values)[index] for values in (result.coef, result.stderr))
     with np.errstate(divide="ignore", invalid="ignore"):
-        chosen = np.sort(_heaviest(np.abs(coef / stderr), top))
-    widths = special.stdtrit(result._test_dof or np.nan, (1 + level) / 2) * stderr[chosen]
+        chosen = np.sort(_heaviest(np.abs(coef if result.lasso else coef / stderr), top))
+    widths = None if result.lasso else result._critical_value(level) * stderr[chosen]
     ax = axes_for(ax, len(chosen))
     ax.axvline(0, color="grey", linewidth=0.8)
     ax.errorbar(coef[chosen], range(len(chosen)), xerr=widths, fmt="o", markersize=4, capsize=3)
     name_rows(ax, [result.features[at] for at in chosen])
-    ax.set_xlabel(f"coefficient, with {100 * level:g}% interval")
-    title = f"{shortened(targets[index], 32)}{_some(len(chosen), len(coef), 'clearest')}"
-    set_title(ax, f"Regression of {title}", result.exact)
+    ax.set_xlabel(_coefficient_label(result, level))
+    some = _some(len(chosen), len(coef), "largest" if result.lasso else "clearest")
+    set_title(ax, f"{result._title} of {shortened(targets[index], 32)}{some}", result.exact)
     return ax
+
+
+def _coefficient_label(result: Regression, level: float) -> str:
+    if result.lasso:
+        return f"coefficient, at a lasso penalty of {result.lasso:g}"
+    unit = {"gaussian": "", "binomial": " (log odds)", "poisson": " (log rate)"}[result.family]
+    errors = "" if result.errors == "classical" else f"{result.errors} "
+    label = f"coefficient{unit}, with {100 * level:g}% {errors}interval"
+    if result.absorbed:
+        label += f"\nfixed effects: {shortened(', '.join(result.absorbed), 48)}"
+    return label if result.converged else f"{label}\nThe fit did not converge."
 
 
 def leverage(result: Leverage, data: Any = None, *, top: int = 5, ax: Any = None) -> Any:

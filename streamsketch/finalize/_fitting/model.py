@@ -23,6 +23,11 @@ from streamsketch.finalize._fitting.summary import summarize
 # A float for one target, and an array with an entry a target for a list of them.
 PerTarget = Any
 _OPTIONAL_PER_TARGET = ("within_r2", "deviance", "null_deviance", "log_likelihood")
+_TITLES = {
+    "gaussian": "Regression",
+    "binomial": "Logistic regression",
+    "poisson": "Poisson regression",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -190,6 +195,12 @@ class Regression(Tabular, Applicable):
     @property
     def _targets(self) -> tuple[str, ...]:
         return (self.target,) if isinstance(self.target, str) else self.target
+
+    @property
+    def _title(self) -> str:
+        if self.lasso:
+            return "Elastic net" if self.ridge else "Lasso"
+        return _TITLES[self.family]
 
     def predict(self, data: Any) -> Array:
         """The fitted value for each row of `data`: shape (n,), or (n, t) for a list of targets.

@@ -21,8 +21,9 @@ _MOST_DRIFT = 5
 
 
 def solve_on_sample(
-    proxy: Proxy, used: list[int], targets: list[int], intercept: bool, ridge: float
+    proxy: Proxy, used: list[int], targets: list[int], intercept: bool, ridge: float, count: float
 ) -> Solution:
+    """`count` is the number of observations that the rows stand for."""
     kept = kept_rows(proxy, 'A regression with method="sample"')
     chances, size = kept.probabilities, len(kept.values)
     exact = size == proxy.n_rows and bool(np.all(chances == 1))
@@ -38,7 +39,7 @@ def solve_on_sample(
     rank = invert(X, noise).rank if ridge else inverse.rank
     inner = inverse.left.T @ Y
     coef, residual = inverse.right @ inner, Y - inverse.left @ inner
-    dof = proxy.n_rows - intercept - (spent(inverse.left) if ridge else rank)
+    dof = count - intercept - (spent(inverse.left) if ridge else rank)
 
     hat = squares(inverse.left.T) + intercept * kept.weights / kept.weights.sum()
     scatter = _scatter(residual, np.minimum(hat, 1), chances)

@@ -25,7 +25,7 @@ class Uncertainty:
 
     @classmethod
     def unknown(cls, n_features: int, n_targets: int) -> "Uncertainty":
-        """For a fit that passes through every row."""
+        """For a fit that passes through every row, and for a lasso."""
         stderr = np.full((n_features + 1, n_targets), np.nan)
         return cls(stderr, stderr, stderr[0], 0.0, 0.0)
 
@@ -36,10 +36,12 @@ class Uncertainty:
             return np.sqrt((self.stderr[:-1] / self.sampling[:-1]) ** 2 - 1)
 
     @classmethod
-    def of(cls, design: Regressors, fit: Fit, mean: Array, ridge: float) -> "Uncertainty":
-        """`mean` is that of the features."""
+    def of(
+        cls, design: Regressors, fit: Fit, mean: Array, ridge: float, count: float
+    ) -> "Uncertainty":
+        """`mean` is that of the features, and `count` the number of observations."""
         proxy, inverse = design.proxy, design.inverse
-        dof = proxy.n_rows - design.center - (spent(inverse.left) if ridge else design.rank)
+        dof = count - design.center - (spent(inverse.left) if ridge else design.rank)
         if dof < 1e-6:
             return cls.unknown(len(mean), len(fit.least))
 
@@ -83,15 +85,18 @@ class Solution:
     rank: int
     collinear: Array
     exact: bool
+    n_iterations: int | None = None
+    converged: bool = True
 
 
 def solve_on_sketch(
-    proxy: Proxy, used: list[int], targets: list[int], intercept: bool, ridge: float
+    proxy: Proxy, used: list[int], targets: list[int], intercept: bool, ridge: float, count: float
 ) -> Solution:
+    """`count` is the number of observations that the rows stand for."""
     require_embedding(proxy, f"A regression on {len(used):,} features", len(used))
     design = Regressors.of(proxy, used, center=intercept, ridge=ridge)
     fit = design.fit(targets)
     mean = proxy.moments.mean[used] if intercept else np.zeros(len(used))
-    errors = Uncertainty.of(design, fit, mean, ridge)
+    errors = Uncertainty.of(design, fit, mean, ridge, count)
     collinear = design.inverse.collinear
     return Solution(fit.coef, fit.achieved, fit.least, errors, design.rank, collinear, proxy.exact)

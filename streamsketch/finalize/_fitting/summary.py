@@ -14,11 +14,6 @@ Own = Callable[[object], float]
 
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 _REMEDIES = {"sketch": "embedding_size or use exact=True", "sample": "sample_size"}
-_TITLES = {
-    "gaussian": "Regression",
-    "binomial": "Logistic regression",
-    "poisson": "Poisson regression",
-}
 
 
 def summarize(fit: Any, level: float | None) -> str:
@@ -37,7 +32,7 @@ def _section(fit: Any, index: int, terms: list[Term], level: float | None) -> It
     rows = f"{fit.n_rows:,} rows"
     if fit.total_frequency is not None:
         rows = f"{_count(fit.total_frequency)} observations in {rows}"
-    yield f"{_TITLES[fit.family]} of {fit._targets[index]} on {rows}"
+    yield f"{fit._title} of {fit._targets[index]} on {rows}"
     yield ""
     yield from _chosen(terms) if fit.lasso else _tests(terms, math.isinf(fit._test_dof), level)
     yield ""
