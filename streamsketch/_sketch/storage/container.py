@@ -6,6 +6,7 @@ This layer is the same in every format version, so any release can tell damage f
 import contextlib
 import hashlib
 import json
+import mmap
 import os
 import re
 import secrets
@@ -27,6 +28,10 @@ _TYPES = ("float64", "float32", "int64", "int32", "uint8")
 # The first key of the header, which tells a sketch from a result within those bytes too.
 _FIRST_KEY = re.compile(rb'\{"(format_version|result)": ')
 _START_BYTES = 2048
+# The checksum is within this many bytes of the end.
+_TAIL_BYTES = 2**20
+# From this size on, a file's memory is given back as its arrays are copied out.
+_LARGE_BYTES = 2**26
 _MALFORMED = (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError, OSError,
               RecursionError, pa.ArrowException)  # fmt: skip
 _SCHEMA = pa.schema(
@@ -53,17 +58,20 @@ def _row(name: str, values: Array) -> pa.RecordBatch:
     return pa.RecordBatch.from_arrays(columns, schema=_SCHEMA)
 
 
+def _checksum_place(tail: bytes, size: int) -> int:
+    found = tail.rfind(_MARKER)
+    return size - len(tail) + found + len(_MARKER) if found >= 0 else size
+
+
 def _digest(contents: memoryview) -> tuple[int, bytes]:
     """Where the checksum sits, and what it should be: SHA-256 of every other byte."""
-    tail = min(len(contents), 2**20)
-    found = bytes(contents[len(contents) - tail :]).rfind(_MARKER)
-    at = len(contents) - tail + found + len(_MARKER) if found >= 0 else len(contents)
+    at = _checksum_place(bytes(contents[-_TAIL_BYTES:]), len(contents))
     digest = hashlib.sha256(contents[:at])
     digest.update(contents[at + _DIGEST_BYTES :])
     return at, digest.digest()
 
 
-def pack(header: dict[str, Any], arrays: dict[str, Array]) -> memoryview:
+def _write(header: dict[str, Any], arrays: dict[str, Array], sink: Any) -> Any:
     """A record batch for the header, one for each array, and one for the checksum."""
     header = header | {"arrays": [[k, a.dtype.name, a.shape] for k, a in arrays.items()]}
     rows = [
@@ -71,18 +79,39 @@ def pack(header: dict[str, Any], arrays: dict[str, Array]) -> memoryview:
         *(_row(array.dtype.name, array.ravel()) for array in arrays.values()),
         _row("checksum", np.frombuffer(_MARKER + bytes(_DIGEST_BYTES), np.uint8)),
     ]
+    with pa.ipc.new_file(sink, _SCHEMA) as writer:
+        for row in rows:
+            writer.write_batch(row)
+    return sink
 
-    def write(sink: Any) -> Any:
-        with pa.ipc.new_file(sink, _SCHEMA) as writer:
-            for row in rows:
-                writer.write_batch(row)
-        return sink
 
-    contents = memoryview(np.zeros(write(pa.MockOutputStream()).size(), np.uint8).data)
-    write(pa.FixedSizeBufferWriter(pa.py_buffer(contents)))
+def pack(header: dict[str, Any], arrays: dict[str, Array]) -> memoryview:
+    size = _write(header, arrays, pa.MockOutputStream()).size()
+    contents = memoryview(np.zeros(size, np.uint8).data)
+    _write(header, arrays, pa.FixedSizeBufferWriter(pa.py_buffer(contents)))
     at, digest = _digest(contents)
     contents[at : at + _DIGEST_BYTES] = digest
     return contents
+
+
+def save(
+    path: str | os.PathLike[str],
+    header: dict[str, Any],
+    arrays: dict[str, Array],
+    temporary: str | None = None,
+) -> None:
+    """Write what `pack` gives, atomically, and without a second copy of the arrays in memory."""
+    with replacing(path, temporary) as file:
+        size = _write(header, arrays, file).tell()
+        file.seek(max(0, size - _TAIL_BYTES))
+        at, digest = _checksum_place(file.read(), size), hashlib.sha256()
+        file.seek(0)
+        while piece := file.read(min(_TAIL_BYTES, at - file.tell())):
+            digest.update(piece)
+        file.seek(at + _DIGEST_BYTES)
+        digest.update(file.read())
+        file.seek(at)
+        file.write(digest.digest())
 
 
 def _has_signature(start: bytes) -> bool:
@@ -107,11 +136,31 @@ def is_result_file(path: str | os.PathLike[str]) -> bool:
     return _has_signature(start) and first is not None and first[1] == b"result"
 
 
+class _ReadOnce(mmap.mmap):
+    """A private copy of a large file, which `unpack` erases as it goes."""
+
+    def release(self, array: Array) -> None:
+        """Give back the whole pages of memory under `array`, if it is a view of this."""
+        start = array.ctypes.data - np.frombuffer(self, np.uint8).ctypes.data
+        stop = start + array.nbytes
+        start, stop = start + -start % mmap.PAGESIZE, stop - stop % mmap.PAGESIZE
+        if 0 <= start < stop <= len(self):
+            self.madvise(mmap.MADV_DONTNEED, start, stop - start)
+
+
 def contents_of(path: str | os.PathLike[str]) -> memoryview:
+    """A file's bytes, to be given to `unpack` once."""
     with open(path, "rb") as file:
         start = file.read(_START_BYTES)
         # A large data file given by mistake is refused without being read.
-        return memoryview(start + (file.read() if start.startswith(_ARROW_MAGIC) else b""))
+        if not start.startswith(_ARROW_MAGIC):
+            return memoryview(start)
+        size = os.fstat(file.fileno()).st_size
+        if size < _LARGE_BYTES or not hasattr(mmap, "MADV_DONTNEED"):
+            return memoryview(start + file.read())
+        contents = memoryview(_ReadOnce(-1, size, access=mmap.ACCESS_COPY))
+        file.seek(0)
+        return contents[: file.readinto(contents)]
 
 
 def check_version(what: str, version: int, newest: int) -> None:
@@ -161,6 +210,8 @@ def unpack(
         values = cell(index, dtype).values
         flat = np.frombuffer(values.buffers()[1] or b"", dtype)[values.offset :][: len(values)]
         arrays[name] = flat.reshape(shape).copy()
+        if isinstance(contents.obj, _ReadOnce):
+            contents.obj.release(flat)
     return header, arrays
 
 
@@ -197,7 +248,7 @@ def replacing(path: str | os.PathLike[str], temporary: str | None = None) -> Ite
         raise IsADirectoryError(f"{os.fspath(path)} is a folder or a device. Name a file.")
     temporary = temporary or os.path.join(folder, f".{secrets.token_hex(8)}.partial")
     try:
-        with open(temporary, "xb") as file:
+        with open(temporary, "x+b") as file:
             with contextlib.suppress(OSError):  # Keep the permissions of a file that is replaced.
                 os.chmod(temporary, os.stat(target).st_mode)
             yield file

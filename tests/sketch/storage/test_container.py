@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from streamsketch._sketch.storage import container
 from streamsketch._sketch.storage.container import pack, unpack, write_atomically
 
 MARKER = b"streamsketch-sha256:"
@@ -64,3 +65,18 @@ def test_errors_name_the_path_that_was_given(tmp_path):
         write_atomically(tmp_path / "absent" / "a.sketch", b"new")
     with pytest.raises(IsADirectoryError, match="Name a file"):
         write_atomically(tmp_path, b"new")
+
+
+@pytest.mark.parametrize("size", [0, 10, 400_000])
+def test_saving_in_pieces_writes_the_packed_bytes(tmp_path, size):
+    arrays = {"a": np.arange(size, dtype=float), "b": np.ones((3, 2), np.int32).T}
+    container.save(tmp_path / "file", {"format_version": 1}, arrays)
+    assert (tmp_path / "file").read_bytes() == container.pack({"format_version": 1}, arrays)
+
+
+def test_a_large_file_is_read_whole_while_its_memory_is_given_back(tmp_path, monkeypatch):
+    monkeypatch.setattr(container, "_LARGE_BYTES", 0)
+    arrays = {str(size): np.arange(1.0, size) for size in (5000, 0, 3, 777, 20_000)}
+    container.save(tmp_path / "file", {}, arrays)
+    _, found = container.unpack(container.contents_of(tmp_path / "file"), "file")
+    assert {k: v.tolist() for k, v in found.items()} == {k: v.tolist() for k, v in arrays.items()}
