@@ -129,6 +129,8 @@ def coefficients(
     coef, stderr = (np.atleast_2d(values)[index] for values in (result.coef, result.stderr))
     with np.errstate(divide="ignore", invalid="ignore"):
         chosen = np.sort(_heaviest(np.abs(coef if result.lasso else coef / stderr), top))
+    if result.lasso and len(chosen) < len(coef) and coef.any():
+        chosen = chosen[coef[chosen] != 0]
     widths = None if result.lasso else result._critical_value(level) * stderr[chosen]
     ax = axes_for(ax, len(chosen))
     ax.axvline(0, color="grey", linewidth=0.8)

@@ -111,8 +111,8 @@ def test_a_category_drops_its_first_level_as_it_does_without_a_penalty():
     codes = np.arange(len(y)) % 3
     y = y + 2 * codes
     table = pa.table({"y": y, "x": X[:, 0], "shop": np.array(list("abc"))[codes]})
-    sketch = ss.ingest(table, categories={"shop": ["a", "b", "c"]})
-    theirs = Lasso(0.1, **TIGHT).fit(np.column_stack([X[:, 0], codes == 1, codes == 2]), y)
+    sketch = ss.ingest(table, categories={"shop": ["b", "a", "c"]})
+    theirs = Lasso(0.1, **TIGHT).fit(np.column_stack([X[:, 0], codes == 0, codes == 2]), y)
     assert_allclose(finalize.regression(sketch, "y", lasso=0.1).coef, theirs.coef_, atol=1e-9)
 
 
