@@ -1,6 +1,7 @@
 """Arrays placed in memory as the kernels like them."""
 
 import math
+import mmap
 from typing import Any
 
 import numpy as np
@@ -24,3 +25,15 @@ def pooled_array(shape: tuple[int, int], dtype: Any) -> Array:
         raw = np.empty(size + 64, np.uint8)
         return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
     return np.frombuffer(pa.allocate_buffer(size), dtype).reshape(shape)
+
+
+def mapped_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros whose memory goes back to the system when they are freed. malloc often keeps it."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < 2**20:  # Less is not worth a system call.
+        return np.zeros(shape, dtype)
+    if hasattr(mmap, "MAP_POPULATE"):  # One call is quicker than a fault for each page.
+        memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_POPULATE)
+    else:
+        memory = mmap.mmap(-1, size, access=mmap.ACCESS_COPY)
+    return np.frombuffer(memory, dtype).reshape(shape)

@@ -10,7 +10,7 @@ from streamsketch._base.types import Array
 from streamsketch._linalg.kernels import simd
 from streamsketch._linalg.kernels.compile import helper, kernel
 from streamsketch._linalg.kernels.householder import RUN, reflect_into
-from streamsketch._linalg.kernels.simd import load_run, store
+from streamsketch._linalg.kernels.simd import load_eight, load_run, store
 from streamsketch._linalg.kernels.tiles import pack
 
 COUNT, WEIGHT, DIVISOR, SHIFT = range(4)
@@ -44,6 +44,27 @@ def _copy_triangle(record: Array, factor: Array, to_record: bool) -> None:
             else:
                 factor[j, k] = record[at]
             at += 1
+
+
+@helper
+def _extremes(tile: Array, at: int, rows: int, lanes: Array) -> tuple[float, float]:
+    """The least and greatest of `rows` numbers from `at` on. `lanes` is room for 16."""
+    low = high = tile[at]
+    if rows < 8:
+        for i in range(at + 1, at + rows):
+            low, high = min(low, tile[i]), max(high, tile[i])
+        return low, high
+    lows = highs = load_eight(tile, at + rows - 8)
+    for i in range(at, at + rows - 8, 8):
+        lows, highs = (
+            simd.least(lows, load_eight(tile, i)),
+            simd.greatest(highs, load_eight(tile, i)),
+        )
+    store(lanes, 0, lows)
+    store(lanes, 8, highs)
+    for i in range(8):
+        low, high = min(low, lanes[i]), max(high, lanes[8 + i])
+    return low, high
 
 
 @helper
@@ -84,7 +105,7 @@ def add_rows(
 ) -> None:
     """Add the row at address `lines[i]` to record `codes[i] − first`. The codes are in order.
 
-    `weights` has one for each row, or nothing.
+    `weights` has one for each row, or nothing. `tile` has d + 2 columns: the last is scratch.
     """
     width, start = len(factor) - 1, 0
     lows, highs = SHIFT + 2 * width, SHIFT + 3 * width
@@ -125,11 +146,9 @@ def add_rows(
         roots = load_run(tile, 0)
         for k in range(width):
             at = (k + 1) * RUN
-            low = high = tile[at]
+            low, high = _extremes(tile, at, rows, tile[(width + 1) * RUN :])
             if record[COUNT]:
-                low, high = record[lows + k], record[highs + k]
-            for i in range(rows):
-                low, high = min(low, tile[at + i]), max(high, tile[at + i])
+                low, high = min(low, record[lows + k]), max(high, record[highs + k])
             record[lows + k], record[highs + k] = low, high
             if added > held:
                 _move_shift(record, width, k, tile[at + heaviest])

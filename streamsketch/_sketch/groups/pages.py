@@ -5,13 +5,13 @@ every page. So a change that is small beside a shared page waits beside it. It i
 page is read or next changed, by which time the older state, and its claim on the page, is gone.
 """
 
-import mmap
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from streamsketch._base.types import Array
+from streamsketch._linalg.buffers import mapped_zeros
 
 # Large enough that Python's work for each page is slight, and small enough to copy at once.
 _PAGE_BYTES = 2**21
@@ -39,7 +39,7 @@ class Page:
 
     def copied(self) -> Array:
         array, changes, _ = self.content
-        copy = _zeros(self.size, array.shape[1])
+        copy = mapped_zeros((self.size, array.shape[1]), np.float64)
         copy[: len(array)] = array
         for change in changes:
             change.apply(copy)
@@ -130,12 +130,3 @@ class Pages:
             self.defer(index, change)
         else:
             change.apply(self.owned(index))
-
-
-def _zeros(n_rows: int, row_size: int) -> Array:
-    nbytes = 8 * n_rows * row_size
-    if nbytes < _PAGE_BYTES // 2:
-        return np.zeros((n_rows, row_size))
-    # malloc would keep a freed page for the thread that made it, and the process would grow.
-    memory = mmap.mmap(-1, nbytes, access=mmap.ACCESS_COPY)
-    return np.frombuffer(memory, np.float64).reshape(n_rows, row_size)

@@ -94,7 +94,7 @@ def _vectors(records: Array, width: int) -> Array:
 
 def _scratch(width: int) -> tuple[Array, Array, Array]:
     size = width + 1
-    return np.zeros((size, size)), aligned_zeros(size * RUN, np.float64), np.empty(size)
+    return np.zeros((size, size)), aligned_zeros((size + 1) * RUN, np.float64), np.empty(size)
 
 
 def add_rows(first: int, codes: Array, rows: Dense, weights: Array, records: Array) -> None:

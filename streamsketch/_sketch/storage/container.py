@@ -18,6 +18,7 @@ import pyarrow as pa
 
 from streamsketch._base.errors import FormatError
 from streamsketch._base.types import Array
+from streamsketch._linalg.buffers import mapped_zeros
 
 _ARROW_MAGIC = b"ARROW1"
 # The name of the first field, which puts it within the first bytes of every sketch file.
@@ -139,13 +140,16 @@ def is_result_file(path: str | os.PathLike[str]) -> bool:
 class _ReadOnce(mmap.mmap):
     """A private copy of a large file, which `unpack` erases as it goes."""
 
-    def release(self, array: Array) -> None:
-        """Give back the whole pages of memory under `array`, if it is a view of this."""
+    def move_out(self, array: Array) -> Array:
+        """Copy a view of this, and give back the whole pages of memory under it."""
+        copy = mapped_zeros(array.shape, array.dtype)
+        copy[...] = array
         start = array.ctypes.data - np.frombuffer(self, np.uint8).ctypes.data
         stop = start + array.nbytes
         start, stop = start + -start % mmap.PAGESIZE, stop - stop % mmap.PAGESIZE
         if 0 <= start < stop <= len(self):
             self.madvise(mmap.MADV_DONTNEED, start, stop - start)
+        return copy
 
 
 def contents_of(path: str | os.PathLike[str]) -> memoryview:
@@ -209,9 +213,8 @@ def unpack(
     for index, (name, dtype, shape) in enumerate(header["arrays"], start=1):
         values = cell(index, dtype).values
         flat = np.frombuffer(values.buffers()[1] or b"", dtype)[values.offset :][: len(values)]
-        arrays[name] = flat.reshape(shape).copy()
-        if isinstance(contents.obj, _ReadOnce):
-            contents.obj.release(flat)
+        take = contents.obj.move_out if isinstance(contents.obj, _ReadOnce) else np.copy
+        arrays[name] = take(flat.reshape(shape))
     return header, arrays
 
 
