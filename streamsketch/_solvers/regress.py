@@ -2,19 +2,13 @@
 
 import sys
 from dataclasses import replace
-from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
 
 from streamsketch._base.config import EXACT_WIDTH, Options, non_negative, one_of, whole_number
-from streamsketch._base.config.checks import as_list
 from streamsketch._base.config.options import ADAPTIVE_WIDTH
 from streamsketch._base.errors import DataError, SketchError, collected_warnings, listing, warn
-from streamsketch._columns.drift import looked_ahead
-from streamsketch._columns.layout import Layout
-from streamsketch._columns.levels import levels_of, with_levels
-from streamsketch._columns.selection import infer_layout, input_names, resolve
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
 from streamsketch._sketch.state.state import State
@@ -25,8 +19,7 @@ from streamsketch._solvers.glm.newton import Solver
 from streamsketch._solvers.glm.passes import Passes
 from streamsketch._solvers.glm.result import regression_of
 from streamsketch._solvers.glm.score import Errors
-from streamsketch._sources.batches import Batch, Matrix, batches, is_one_shot
-from streamsketch._sources.file import File
+from streamsketch._sources.batches import batches, is_one_shot
 from streamsketch._sources.find import has_standard_input, is_in_memory_dataset
 from streamsketch._sources.scan import scan
 from streamsketch._sources.text.standard_input import read_once

@@ -78,7 +78,9 @@ def regression_of(
     )
 
 
-def _least_squares(design: Design, score: Score, constants: Array, per_dof: float) -> dict[str, Any]:
+def _least_squares(
+    design: Design, score: Score, constants: Array, per_dof: float
+) -> dict[str, Any]:
     total = constants[2] - design.has_intercept * score.targets**2 / score.weight
     moments, target = design.proxy.moments, design.scorer.target
     is_constant = design.has_intercept and moments.minimum[target] == moments.maximum[target]
