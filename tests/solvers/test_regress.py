@@ -33,6 +33,7 @@ def expected_of(table, family, errors, X=None, **more):
 @every_error
 @pytest.mark.parametrize("weight", [None, "w"])
 @pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.filterwarnings("ignore:cov_type not fully supported")
 def test_it_agrees_with_statsmodels(family, errors, weight, intercept):
     table = simulated(family, 301)
     fit = regress(table, "y", FEATURES, family=family, weight=weight, intercept=intercept, **errors)
@@ -45,7 +46,12 @@ def test_the_likelihood_and_predictions_agree_with_statsmodels(family, tmp_path)
     table = simulated(family)
     fit, expected = regress(table, "y", FEATURES, family=family), expected_of(table, family, {})
     found = fit.deviance, fit.null_deviance, fit.log_likelihood, fit.r2
-    wanted = expected.deviance, expected.null_deviance, expected.llf, expected.pseudo_rsquared("mcf")
+    wanted = (
+        expected.deviance,
+        expected.null_deviance,
+        expected.llf,
+        expected.pseudo_rsquared("mcf"),
+    )
     np.testing.assert_allclose(found, wanted, rtol=1e-8)
     np.testing.assert_allclose(fit.pvalues[2], expected.pvalues[3], rtol=1e-3)
     fit.save(tmp_path / "fit")
@@ -67,7 +73,9 @@ def test_shares_with_their_trials_are_the_trials_one_by_one():
     fit = regress(shares, "y", family="binomial", weight="n")
     y = np.concatenate([np.arange(n) < k for n, k in zip(trials, wins, strict=True)])
     assert_agrees(fit, reference(x.repeat(trials), y, "binomial"))
-    assert fit.deviance == pytest.approx(reference(x, wins / trials, "binomial", weights=trials).deviance)
+    assert fit.deviance == pytest.approx(
+        reference(x, wins / trials, "binomial", weights=trials).deviance
+    )
 
 
 @every_family
@@ -106,7 +114,9 @@ def test_large_means_wild_units_and_close_features_cost_no_digits(family, errors
     table = simulated(family)
     a, b, c = np.round(matrix(table) * 1024).T / 1024
     close = b + c * 2.0**-22
-    hard = pa.table({"a": a + 2.0**36, "b": b * 2.0**-70, "c": close, "y": table["y"], "g": table["g"]})
+    hard = pa.table(
+        {"a": a + 2.0**36, "b": b * 2.0**-70, "c": close, "y": table["y"], "g": table["g"]}
+    )
     fit = regress(hard, "y", FEATURES, family=family, **errors)
     expected = expected_of(table, family, errors, np.column_stack([a, b, c]))
     np.testing.assert_allclose(fit.coef[[0, 2]], expected.params[[1, 3]] * [1, 2**22], rtol=1e-6)

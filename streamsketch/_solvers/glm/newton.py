@@ -87,10 +87,8 @@ class Solver:
         if design.proxy.exact:
             y = rows(design.proxy, [design.scorer.target], center=design.has_intercept)[0][:, 0]
             z[: len(z) - design.has_intercept] = y @ design.regressors.inverse.left
-            hessian = np.eye(len(z)) - design.penalty
-            return Fit(
-                z, replace(self._score(z, hessian=False, errors=self._errors), hessian=hessian)
-            )
+            score = self._score(z, hessian=False, errors=self._errors)
+            return Fit(z, replace(score, hessian=np.eye(len(z)) - design.penalty))
         first = self._score(z)
         z = z + _step(design, first, z)
         last = replace(self._score(z, hessian=False, errors=self._errors), hessian=first.hessian)
@@ -98,10 +96,8 @@ class Solver:
 
     def _from_first_rows(self) -> Array | None:
         design, moments = self.design, self.design.proxy.moments
-        if (
-            moments.count < 4 * _SAMPLE_ROWS
-            or len(design.T) * _SAMPLE_ROWS_A_FEATURE > _SAMPLE_ROWS
-        ):
+        is_wide = len(design.T) * _SAMPLE_ROWS_A_FEATURE > _SAMPLE_ROWS
+        if is_wide or moments.count < 4 * _SAMPLE_ROWS:
             return None
         sample = self._passes.first_rows(_SAMPLE_ROWS)
         if sample is None or not (weight := sample.all_weights().sum()):

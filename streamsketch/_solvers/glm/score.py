@@ -116,8 +116,9 @@ class Scorer:
         if self.probe is not None:
             moves = tile.times(self.probe) * (weights > 0)
             more["moves"] = np.array([abs(moves).max(), self.family.setbacks(tile.y, moves).max()])
-        totals = weights.sum(), weights @ loss, pull @ residual, weights @ tile.y
-        return Score(len(weights), *totals, weights @ predictor, tile.sums(pull), **more)
+        totals: Any = weights.sum(), weights @ loss, pull @ residual, weights @ tile.y
+        more |= {"predictors": weights @ predictor, "gradient": tile.sums(pull)}
+        return Score(len(weights), *totals, **more)
 
     def _constants(self, y: Array, weights: Array) -> Array:
         return np.array([*self.family.constants(y, weights), weights @ y**2])
