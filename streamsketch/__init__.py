@@ -13,9 +13,11 @@ if _TYPE_CHECKING:
     from streamsketch import finalize
     from streamsketch._columns.long import from_long
     from streamsketch._precompile import precompile
+    from streamsketch._sketch.grouped import Groups
+    from streamsketch._sketch.kinds import load, merge
     from streamsketch._sketch.live.follower import Follower
     from streamsketch._sketch.passes import ingest
-    from streamsketch._sketch.sketch import Sketch, load, merge
+    from streamsketch._sketch.sketch import Sketch
     from streamsketch._sketch.window import Window
     from streamsketch._solvers.lstsq import LeastSquares, lstsq
     from streamsketch._solvers.matmul import matmul
@@ -28,6 +30,7 @@ __all__ = [
     "DataError",
     "Follower",
     "FormatError",
+    "Groups",
     "LeastSquares",
     "MergeError",
     "Sketch",
@@ -49,13 +52,14 @@ __all__ = [
 # Loaded on first use, so that `streamsketch --help` does not wait for Numba.
 _HOMES = {
     "Follower": "_sketch.live.follower",
+    "Groups": "_sketch.grouped",
     "Sketch": "_sketch.sketch",
     "Window": "_sketch.window",
     "csv": "_sources.text.stated",
     "from_long": "_columns.long",
     "ingest": "_sketch.passes",
-    "load": "_sketch.sketch",
-    "merge": "_sketch.sketch",
+    "load": "_sketch.kinds",
+    "merge": "_sketch.kinds",
     "LeastSquares": "_solvers.lstsq",
     "lstsq": "_solvers.lstsq",
     "matmul": "_solvers.matmul",

@@ -46,6 +46,8 @@ class Layout:
     array_width: int | None = None
     # The input that holds the rows' weights.
     weight: str | None = None
+    # The inputs that say which group a row is in.
+    keys: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_width(self.width)
@@ -67,7 +69,7 @@ class Layout:
     @cached_property
     def needed(self) -> tuple[str, ...]:
         """The top-level columns to read from a file, of which it may lack some."""
-        return with_parents(self._with_weight)
+        return with_parents((*self._with_weight, *self.keys))
 
     @property
     def _with_weight(self) -> tuple[str, ...]:
@@ -123,6 +125,8 @@ class Layout:
             )
         if key == self.weight:
             raise SketchError(f"Column {key!r} holds the weights, so it is not one of the columns.")
+        if key in self.keys:
+            raise SketchError(f"Column {key!r} is a key in by, so it is not one of the columns.")
         known = [*self.encodings, *self.columns]
         raise SketchError(f"The sketch has no column {key!r}. {suggestion(key, known)}")
 
@@ -140,7 +144,7 @@ class Layout:
             "ignored": self.ignored,
             "array_width": self.array_width,
             "weight": self.weight,
-        }
+        } | ({"keys": self.keys} if self.keys else {})
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Layout":
@@ -152,10 +156,11 @@ class Layout:
             name: _ENCODINGS[entry["kind"]](**{k: v for k, v in entry.items() if k != "kind"})
             for name, entry in saved["encodings"].items()
         }
-        layout = cls(inputs, encodings, tuple(saved["ignored"]), width, saved["weight"])
-        are_names = {str} == set(map(type, layout._with_weight + layout.ignored))
+        keys = tuple(saved.get("keys", ()))
+        layout = cls(inputs, encodings, tuple(saved["ignored"]), width, saved["weight"], keys)
+        are_names = {str} == set(map(type, layout._with_weight + layout.ignored + keys))
         if not (are_names and encodings.keys() <= set(inputs)):
             raise ValueError("its columns are not all named")
-        if len(set(layout.columns)) != layout.width or len(set(inputs)) != len(inputs):
+        if len(set(layout.columns)) != layout.width or len({*inputs, *keys}) != len(inputs + keys):
             raise ValueError("its columns are not distinct")
         return layout

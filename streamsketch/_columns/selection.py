@@ -97,7 +97,9 @@ def infer_layout(
             "decimals, lists of them that share a length, or columns named in categories, hashed "
             "or sparse."
         )
-    layout = Layout(tuple(chosen), encodings, tuple(ignored), array_width, *weights)
+    layout = Layout(
+        tuple(chosen), encodings, tuple(ignored), array_width, next(iter(weights), None)
+    )
     if check_size:
         check_size(layout.width)
     if array_width is None and (twice := _repeated(layout.columns)):

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import fields
 from typing import Any, Self
 
-from streamsketch._base.config import whole_number
+from streamsketch._base.config import is_number, whole_number
 from streamsketch._base.config.registry import PARTS
 from streamsketch._base.display import table
 from streamsketch._base.errors import FormatError, SketchError, listing
@@ -84,6 +84,13 @@ class BaseSketch:
                 time,
                 progress,
             )
+        return self
+
+    def _decay(self, factor: float) -> Self:
+        if not is_number(factor) or not 0 < float(factor) <= 1:
+            raise SketchError(f"factor must be above 0 and at most 1, not {factor!r}.")
+        with self._changing() as state:
+            state.decay(float(factor))
         return self
 
     def _current(self) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from streamsketch._base.config import Options, whole_number
 from streamsketch._base.errors import DataError, SketchError, collected_warnings
 from streamsketch._base.types import Array
 from streamsketch._columns.levels import levels_of, with_levels
+from streamsketch._sketch.grouped import Groups
+from streamsketch._sketch.groups.state import By, GroupsState
 from streamsketch._sketch.methods import Method, method_of
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
@@ -22,16 +24,21 @@ from streamsketch.parts._spec import SketchSpec
 from streamsketch.parts._summary import Summary
 
 
+@overload
+def ingest(data: Any, *, by: None = None, **options: Any) -> Sketch: ...
+@overload
+def ingest(data: Any, *, by: By, **options: Any) -> Groups: ...
 def ingest(
     data: Any,
     *,
+    by: By | None = None,
     passes: int = 1,
     workers: int | None = None,
     executor: Any = None,
     progress: bool = False,
     time: Any = None,
     **options: Any,
-) -> Sketch:
+) -> Sketch | Groups:
     """Sketch `data` in bounded memory, on every core.
 
     Parameters
@@ -40,6 +47,8 @@ def ingest(
         A file, folder, glob, URI or list of them; a Delta or Iceberg table, by its path or as an
         object; a `pyarrow.dataset.Dataset`; or anything that `Sketch.update` takes. Rows from
         files are named after their file, so results repeat.
+    by
+        A column, or a list of them. The result is then `Groups`, with a sketch for each key.
     passes
         Reads of the data. Each after the first is a power iteration, which improves `qb` most.
         The result can be updated, but merges with another such sketch only under `adaptive`.
@@ -63,13 +72,25 @@ def ingest(
     """
     checked = Options.checked_but_for_levels(**options)
     if whole_number("passes", passes, 1) > 1:
+        check_ungrouped(by)
         check_repeatable(data, checked)
-    state = State(with_levels(checked, lambda keys: levels_of(data, keys)))
+    checked = with_levels(checked, lambda keys: levels_of(data, keys))
+    if by is not None:
+        groups = Groups._of(GroupsState.checked(by, checked))
+        return groups._ingest(data, time, workers, executor, progress)
 
     def read(start: State) -> Sketch:
         return Sketch._of(start)._ingest(data, time, workers, executor, progress)
 
-    return refined(read(state), read, passes - 1)
+    return refined(read(State(checked)), read, passes - 1)
+
+
+def check_ungrouped(by: By | None) -> None:
+    if by is not None:
+        raise SketchError(
+            "passes above 1 fit one Ω to all the rows, which would not suit each group. Leave "
+            "out passes or by."
+        )
 
 
 def check_repeatable(data: Any, options: Options) -> None:

@@ -21,6 +21,7 @@ from streamsketch._columns.rows import Rows
 from streamsketch._linalg.directions import Directions, Split, gram_directions, leading_directions
 from streamsketch._linalg.gram import add_outer
 from streamsketch._linalg.shortfall import shortfalls
+from streamsketch._sketch.grouped import Groups
 from streamsketch._sketch.methods.method import Known
 from streamsketch._sketch.sketch import Sketch
 from streamsketch._sketch.state.state import State
@@ -69,6 +70,11 @@ class Proxy:
 
     @classmethod
     def of(cls, sketch: Sketch) -> "Proxy":
+        if isinstance(sketch, Groups):
+            raise SketchError(
+                "This takes one Sketch, not Groups. Pass groups.total() for all the rows, or "
+                "groups[key] for those of one group."
+            )
         if not isinstance(sketch, Sketch):
             raise SketchError(
                 f"Expected a Sketch, not {type(sketch).__name__}. "

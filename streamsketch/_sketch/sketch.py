@@ -1,12 +1,11 @@
-"""The `Sketch`, and the functions that load and merge sketches."""
+"""`streamsketch.Sketch`."""
 
-import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
 from typing import Any, Self, TypeVar, cast
 
-from streamsketch._base.config import Options, is_number
+from streamsketch._base.config import Options
 from streamsketch._base.config.registry import PARTS, part_name
 from streamsketch._base.errors import MergeError, SketchError
 from streamsketch._base.threads import worker_count
@@ -14,7 +13,7 @@ from streamsketch._sketch import storage
 from streamsketch._sketch.base import BaseSketch
 from streamsketch._sketch.ingest.row_queue import RowQueue
 from streamsketch._sketch.ingest.transaction import Transaction
-from streamsketch._sketch.state.base import BaseState
+from streamsketch._sketch.state.base import BaseState, mixed_kinds
 from streamsketch._sketch.state.ledger import MAX_OFFSET
 from streamsketch._sketch.state.state import State
 from streamsketch.parts import Part
@@ -186,6 +185,8 @@ class Sketch(BaseSketch):
         Raises `MergeError`, and changes nothing, if both hold some of the same rows, or differ in
         their columns or in an option that shapes both states, such as `seed` or `missing`.
         """
+        if isinstance(other, BaseSketch) and "by" in other._state.settings():
+            raise mixed_kinds(self._state, other._state)
         if not isinstance(other, Sketch):
             raise MergeError(
                 f"Only a Sketch can be merged, not {type(other).__name__}. "
@@ -198,11 +199,7 @@ class Sketch(BaseSketch):
 
     def decay(self, factor: float) -> Self:
         """Multiply the weight of every row so far by `factor`, in (0, 1]. Returns this sketch."""
-        if not is_number(factor) or not 0 < float(factor) <= 1:
-            raise SketchError(f"factor must be above 0 and at most 1, not {factor!r}.")
-        with self._changing() as state:
-            state.decay(float(factor))
-        return self
+        return self._decay(factor)
 
     def part(self, kind: type[P]) -> P:
         """One of the sketch's own `parts`, summarising all the rows so far. It is read-only."""
@@ -281,25 +278,3 @@ class Sketch(BaseSketch):
         if known is None or known[0] is not state:
             known = self._flushed = state, state.flushed()
         return known[1]
-
-
-def load(path: str | os.PathLike[str]) -> Sketch:
-    """Open a sketch file, or merge those in a folder, such as a Kafka checkpoint.
-
-    A saved `Window` gives the sketch of its rows. Raises `FormatError` if a file is damaged or
-    from a newer release.
-    """
-    return Sketch._opened(storage.read(path))
-
-
-def merge(sketches: Iterable[Sketch]) -> Sketch:
-    """A new sketch of all the rows of `sketches`, in order. None of them is changed."""
-    total = None
-    for sketch in [sketches] if isinstance(sketches, Sketch) else sketches:
-        if total is None and isinstance(sketch, Sketch):
-            total = sketch.copy()
-        else:
-            total = (total or Sketch()).merge(sketch)
-    if total is None:
-        raise MergeError("There are no sketches to merge. Pass at least one.")
-    return total

@@ -107,7 +107,7 @@ class Window(BaseSketch):
     @classmethod
     def _opened(cls, held: BaseState) -> Self:
         if not isinstance(held, WindowState):
-            raise FormatError("This is a sketch, not a window. Open it with streamsketch.load.")
+            raise FormatError(f"This is {held.noun}, not a window. Open it with streamsketch.load.")
         return cls._of(held)
 
     def __repr__(self) -> str:

@@ -54,6 +54,11 @@ class SketchSpec:
     def weights(self) -> WeightReader:
         return WeightReader(self.layout, self.options.missing)
 
+    @cached_property
+    def ungrouped(self) -> "SketchSpec":
+        """For a sketch that is taken out of groups, and reads no keys."""
+        return replace(self, layout=replace(self.layout, keys=()))
+
     def widened(self, count: int) -> "SketchSpec":
         """The spec that the parts see where `count` columns have indicators."""
         if not count:

@@ -108,7 +108,7 @@ class Feed:
         return True
 
     def watch_columns(self, reported: Collection[str]) -> Drift:
-        known = [*reported, *self._time_column()]
+        known = [*reported, *self.state.fixed.layout.keys, *self._time_column()]
         self.drift = Drift(self.state.fixed.layout, self.state.options, known)
         return self.drift
 

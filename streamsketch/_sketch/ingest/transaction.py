@@ -1,22 +1,24 @@
 """One all-or-nothing addition of batches to a state, keyed or not."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamsketch._base.errors import DataError, SketchError, listing, warn
 from streamsketch._base.types import Array, Span
+from streamsketch._columns.keys import Keys
 from streamsketch._columns.missing import cleaned, flagged_rows
 from streamsketch._columns.passthrough import passthrough_of
 from streamsketch._columns.rows import Rows
-from streamsketch._columns.selection import infer_layout
 from streamsketch._columns.text import warn_of_text
 from streamsketch._columns.times import row_times
 from streamsketch._linalg.dense import Dense
 from streamsketch._linalg.operators.streams import RowIds
+from streamsketch._sketch.groups import room
+from streamsketch._sketch.groups.state import GroupsState
 from streamsketch._sketch.methods import choose_sizes
 from streamsketch._sketch.methods.reads import NonFiniteBlock
+from streamsketch._sketch.state.ageing import AgeingState
 from streamsketch._sketch.state.base import BaseState, Positions
 from streamsketch._sketch.state.ledger import MAX_OFFSET
 from streamsketch._sketch.state.state import State
@@ -37,6 +39,10 @@ class _Incoming(NamedTuple):
     first_row: int = 0
 
 
+def _lacks_weights(rows: Rows) -> bool:
+    return rows.weights is not None and bool(np.isnan(rows.weights).any())
+
+
 class Transaction:
     """Works on a fork of `published`. If anything raises, the fork is simply let go."""
 
@@ -49,12 +55,11 @@ class Transaction:
     def learn_columns(self, batch: Batch, where: str = "", time: Any = None) -> SketchSpec:
         state = self.state
         if state.spec is None:
-            options = state.options
-            if isinstance(time, str) and options.columns is None:
-                options = replace(options, exclude=(*options.exclude, time))
-            layout = infer_layout(batch, options, where, lambda width: choose_sizes(options, width))
+            layout = state.layout_of(batch, where, time)
             warn_of_text([batch], layout.ignored)
-            state.spec = SketchSpec(state.options, layout, choose_sizes(options, layout.width))
+            state.spec = SketchSpec(
+                state.options, layout, choose_sizes(state.options, layout.width)
+            )
         return state.spec
 
     def check_time(self, time: Any) -> None:
@@ -100,6 +105,9 @@ class Transaction:
         return times
 
     def _route(self, incoming: _Incoming, rows: range) -> None:
+        if isinstance(self.state, GroupsState):
+            self._add_to_groups(self.state, incoming, rows)
+            return
         for state, chosen in self.state.route(rows, incoming.times):
             span = range(chosen[0], chosen[-1] + 1)
             try:
@@ -108,6 +116,18 @@ class Transaction:
                 if len(span) > len(chosen):  # Read them in place, for the row's true number.
                     self._add_to(state.emptied(), incoming, span)
                 raise
+
+    def _add_to_groups(self, state: GroupsState, incoming: _Incoming, rows: range) -> None:
+        """Groups may be many, so a block is read whole and only then shared out."""
+        batch, where, spec = incoming.batch, incoming.where, state.fixed
+        assert not isinstance(batch, Dense)
+        for start in range(0, len(rows), size := room.block_rows(spec)):
+            span = rows[start : start + size]
+            first_row, part = incoming.first_row + span.start, batch.slice(span.start, len(span))
+            keys = Keys.read(part, spec.layout.keys, spec.options.missing, where, first_row)
+            block = self._read(state, incoming, span, first_row)
+            self._lacked_weights |= _lacks_weights(block)
+            self.n_dropped += state.add(keys, block, where, first_row, self.workers)
 
     def _add_to(self, state: State, incoming: _Incoming, rows: Positions) -> None:
         """Reading may convert, so a huge batch is read a block at a time."""
@@ -118,7 +138,9 @@ class Transaction:
             self._add_block(state, block, incoming.where, first_row)
             rows = rows[size:]
 
-    def _read(self, state: State, incoming: _Incoming, rows: Positions, first_row: int) -> Rows:
+    def _read(
+        self, state: AgeingState, incoming: _Incoming, rows: Positions, first_row: int
+    ) -> Rows:
         spec, (batch, ids, times, where, _) = state.fixed, incoming
         at = slice(rows.start, rows.stop) if isinstance(rows, range) else rows
         row_ids = None
@@ -140,7 +162,7 @@ class Transaction:
 
     def _add_block(self, state: State, rows: Rows, where: str, first_row: int) -> None:
         options = state.options
-        unweighed = rows.weights is not None and bool(np.isnan(rows.weights).any())
+        unweighed = _lacks_weights(rows)
         self._lacked_weights |= unweighed
         if state.method.skips_buffer(rows) and not (unweighed or self._shows_missing(rows)):
             before = state.summary, state.custom, state.buffer
@@ -171,10 +193,7 @@ class Transaction:
         if not self._had_dropped and (count := state.n_dropped):
             layout = state.fixed.layout
             names = [layout.weight] if self._lacked_weights else []
-            counts = [s.missing_counts for s in state.leaves() if s.missing_counts is not None]
-            if counts and state.options.missing == "drop":
-                worst = np.argsort(-sum(counts), kind="stable")[: np.count_nonzero(sum(counts))]
-                names += [layout.columns[index] for index in worst]
+            names += state.incomplete_columns() if state.options.missing == "drop" else []
             warn(
                 f"{DROPPED} {count:,} row{'s' * (count > 1)} with null, NaN or infinite values in "
                 f"{listing(names, 10)}. n_dropped counts these and any later ones. To keep them, "

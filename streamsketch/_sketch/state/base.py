@@ -6,22 +6,30 @@ interrupt changes nothing, and a snapshot costs no copy.
 """
 
 import copy
-from dataclasses import dataclass, field
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
 
 from streamsketch._base.config import Options
+from streamsketch._base.errors import MergeError
 from streamsketch._base.types import Array
+from streamsketch._columns.layout import Layout
+from streamsketch._columns.selection import infer_layout
+from streamsketch._sketch.methods import choose_sizes
 from streamsketch._sketch.state.compatibility import merging_specs
 from streamsketch._sketch.state.ledger import Ledger
+from streamsketch._sources.batches import Batch
 from streamsketch.parts._spec import SketchSpec
 
 # Some rows of a batch, by position.
 Positions = range | Array
-MIXED_KINDS = "A window and a plain sketch do not merge. Merge window.sketch() instead."
 
 
 @dataclass(eq=False)
 class BaseState:
+    noun: ClassVar[str] = "a sketch"
+
     options: Options
     ledger: Ledger = field(default_factory=Ledger)
     # None until the first row arrives.
@@ -52,6 +60,17 @@ class BaseState:
     def emptied(self) -> Self:
         """A state like this one that holds no rows, as a worker starts with."""
         return type(self)(self.options, spec=self.spec, **self.settings())
+
+    def layout_of(self, batch: Batch, where: str = "", time: Any = None) -> Layout:
+        """The columns that this state would take, if `batch` were its first."""
+        return self._layout_without([time] if isinstance(time, str) else [], [], batch, where)
+
+    def _layout_without(
+        self, unless_named: list[str], always: list[str], batch: Batch, where: str
+    ) -> Layout:
+        left_out = always if self.options.columns else [*always, *unless_named]
+        options = replace(self.options, exclude=(*self.options.exclude, *left_out))
+        return infer_layout(batch, options, where, lambda width: choose_sizes(options, width))
 
     def leaves(self) -> list[Any]:
         """The `State` of each key, or just this one."""
@@ -94,3 +113,17 @@ class BaseState:
     @property
     def n_dropped(self) -> int:
         return sum(leaf.n_dropped for leaf in self.leaves())
+
+    def incomplete_columns(self) -> list[str]:
+        """The columns that have had missing values, from most to fewest."""
+        counts = [leaf.missing_counts for leaf in self.leaves() if leaf.missing_counts is not None]
+        if not counts:
+            return []
+        worst = np.argsort(-sum(counts), kind="stable")[: np.count_nonzero(sum(counts))]
+        return [self.fixed.layout.columns[index] for index in worst]
+
+
+def mixed_kinds(ours: BaseState, theirs: BaseState) -> MergeError:
+    if "by" in ours.settings() | theirs.settings():
+        return MergeError("Groups merge only with other groups. Merge groups.total() instead.")
+    return MergeError("A window and a plain sketch do not merge. Merge window.sketch() instead.")

@@ -125,8 +125,12 @@ def refilled(held: Summary, old: MeanImputation, new: MeanImputation, spec: Sket
     return _mapped(held, old, new.values[places], places, len(new), spec)
 
 
-def imputed(held: Summary, fills: MeanImputation, spec: SketchSpec) -> Summary:
-    """The summary of the d columns, with each column's mean for its missing values."""
+def imputed(
+    held: Summary, fills: MeanImputation, spec: SketchSpec, means: Array | None = None
+) -> Summary:
+    """The summary of the d columns, with `means`, or else their own, for their missing values."""
+    if means is not None:
+        return _mapped(held, fills, means[fills.columns], None, 0, spec)
     moments, width = held.moments, spec.width
     origin = np.full(len(moments.shift), MARK)
     origin[fills.columns] = fills.values
@@ -182,6 +186,9 @@ def _mapped(
     change = steps * (2 * products + steps * moments.squares[width:] / MARK**2)
     squares[old.columns] = np.maximum(squares[old.columns] + np.where(unseen, 0.0, change), 0.0)
     minimum[old.columns[unseen]] = maximum[old.columns[unseen]] = values[unseen]
+    if places is None:  # The final fill may come from other rows, and lie beyond all of these.
+        minimum[old.columns] = np.minimum(minimum[old.columns], values)
+        maximum[old.columns] = np.maximum(maximum[old.columns], values)
     after = replace(
         moments,
         shift=move(moments.shift),

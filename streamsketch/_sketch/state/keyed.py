@@ -3,8 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from streamsketch._base.errors import MergeError
-from streamsketch._sketch.state.base import MIXED_KINDS, BaseState
+from streamsketch._sketch.state.base import BaseState, mixed_kinds
 from streamsketch._sketch.state.state import State
 from streamsketch.parts._spec import SketchSpec
 
@@ -53,7 +52,7 @@ class KeyedState(BaseState):
 
     def merge(self, other: BaseState) -> None:
         if not isinstance(other, type(self)):
-            raise MergeError(MIXED_KINDS)
+            raise mixed_kinds(self, other)
         other = self.reconcile(other)
         for key in self._keys_to_merge(other):
             self.writable(key).merge(other.states[key])

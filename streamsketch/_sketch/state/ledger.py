@@ -7,12 +7,14 @@ import bisect
 import itertools
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from typing import Any
 
 from streamsketch._base.errors import DataError, MergeError
 from streamsketch._base.types import Span
+from streamsketch._sketch.state import shares
 from streamsketch._sketch.state.file_record import FileRecord
 from streamsketch._sources.lake.note import check_table_note, plain_sources
 
@@ -97,8 +99,10 @@ class Ledger:
 
     def merge(self, other: "Ledger") -> None:
         """Add all that `other` holds, which must be new."""
-        self._check_tables(other)
-        other._check_tables(self)
+        shared = shares.joined(self, other)
+        if shared is None:
+            self._check_tables(other)
+            other._check_tables(self)
         if other.stamps:
             self._check_names(other)
         for source, stamp in other.stamps.items():
@@ -112,15 +116,21 @@ class Ledger:
                 )
         for source, spans in other.spans.items():
             for start, stop in spans:
-                if self.absent(source, start, stop) != [(start, stop)]:
+                if shared is None and self.absent(source, start, stop) != [(start, stop)]:
                     raise MergeError(
                         f"Both sketches hold rows of source {source!r} between offsets {start:,} "
                         f"and {stop - 1:,}. Merge each sketch once, and give each worker a "
                         "source or offsets of its own."
                     )
                 self.add(source, start, stop)
-        self.notes = other.notes | self.notes
+        self.notes = other.notes | self.notes | ({} if shared is None else {shares.NOTE: shared})
         self.files = other.files | self.files if other.files else self.files
+
+    def share(self, by: Sequence[str], key: Sequence[Any]) -> "Ledger":
+        """The ledger of just the rows that have one key."""
+        ledger = self.copy()
+        ledger.notes[shares.NOTE] = {shares.label(by, key): dict(self.spans)}
+        return ledger
 
     def _check_tables(self, other: "Ledger") -> None:
         """After a compaction, two sketches hold the same rows under different names."""
@@ -159,7 +169,8 @@ class Ledger:
 
     def fingerprint(self) -> str:
         """A name for all these rows together. Sketches that can merge never share it."""
-        return blake2b(json.dumps(self.spans, sort_keys=True).encode(), digest_size=16).hexdigest()
+        held = [self.spans, self.notes[shares.NOTE]] if shares.NOTE in self.notes else self.spans
+        return blake2b(json.dumps(held, sort_keys=True).encode(), digest_size=16).hexdigest()
 
     def to_json(self) -> dict[str, Any]:
         notes = {"notes": self.notes} if self.notes else {}
@@ -179,6 +190,7 @@ class Ledger:
         for note in ledger.notes.values():
             if "table" in note:
                 check_table_note(note)
+        shares.check(ledger.notes.get(shares.NOTE, {}))
         for record in ledger.files.values():
             if ledger.stamps.get(record.name) == _TAKEN:
                 del ledger.stamps[record.name]

@@ -12,7 +12,8 @@ from streamsketch._columns.rows import Rows
 from streamsketch._linalg.operators.streams import RowIds
 from streamsketch._sketch.methods import Method, method_of
 from streamsketch._sketch.state import imputation
-from streamsketch._sketch.state.base import MIXED_KINDS, BaseState, Positions
+from streamsketch._sketch.state.ageing import AgeingState
+from streamsketch._sketch.state.base import BaseState, Positions, mixed_kinds
 from streamsketch._sketch.state.compatibility import column_order
 from streamsketch._sketch.state.imputation import NO_IMPUTATION, MeanImputation
 from streamsketch.parts import Part
@@ -21,14 +22,10 @@ from streamsketch.parts._spec import SketchSpec
 from streamsketch.parts._summary import Summary
 
 _MOST_BUFFER_PIECES = 64
-# Stored weights may lag this many half-lives, so that not every batch rescales the whole state.
-_LAG = 8.0
-# Older rows count for nothing in any case, and a factor of zero would be divided by.
-_MOST_HALF_LIVES = 500.0
 
 
 @dataclass(eq=False)
-class State(BaseState):
+class State(AgeingState):
     summary: Summary | None = None
     custom: CustomParts = NO_CUSTOM_PARTS
     # Clean rows that follow the summary's: a block in the making, or all the rows while few.
@@ -39,8 +36,6 @@ class State(BaseState):
     missing_counts: Array | None = None
     # Whether nothing else refers to the embedding, the one array too large to copy for each block.
     owns_embedding: bool = False
-    # With a half-life: the time at which a row's stored weight is 1.
-    weight_time: float | None = None
 
     def fork(self) -> Self:
         fork = super().fork()
@@ -138,22 +133,6 @@ class State(BaseState):
         assert summary is not None
         return state.custom.completed(name, summary.moments.mean, self.fixed, workers)
 
-    def advance(self, time: float, lag: float = 0.0) -> None:
-        """Move on to `time`, if later. The stored weights may stay `lag` half-lives behind."""
-        assert self.options.half_life is not None
-        self.time = time if self.time is None else max(self.time, time)
-        if self.weight_time is None:
-            self.weight_time = self.time
-        elif (half_lives := (self.time - self.weight_time) / self.options.half_life) > lag:
-            self.decay(2.0 ** -min(half_lives, _MOST_HALF_LIVES))
-            self.weight_time = self.time
-
-    def weights_at(self, times: Array) -> Array:
-        """The weights to store for rows of these times."""
-        self.advance(float(times.max()), _LAG)
-        assert self.weight_time is not None and self.options.half_life is not None
-        return np.exp2((times - self.weight_time) / self.options.half_life)
-
     def count_missing(self, counts: Array | None) -> None:
         if counts is not None:
             held = self.missing_counts
@@ -167,7 +146,7 @@ class State(BaseState):
 
     def merge(self, other: BaseState) -> None:
         if not isinstance(other, State):
-            raise MergeError(MIXED_KINDS)
+            raise mixed_kinds(self, other)
         other = self.reconcile(other)
         order = None
         if self.spec is not None and other.spec is not None:
@@ -175,10 +154,7 @@ class State(BaseState):
         self.ledger.merge(other.ledger)
         self.n_dropped += other.n_dropped
         self.n_replayed += other.n_replayed
-        if other.time is not None:
-            self.advance(other.time)
-            other = other.fork()
-            other.advance(self.time or 0.0)
+        other = self.level_with(other)
         if other.spec is None:
             return
         if self.spec is None:

@@ -1,4 +1,4 @@
-"""Sketches and windows as bytes, files and folders of files."""
+"""Sketches, windows and groups as bytes, files and folders of files."""
 
 import os
 from typing import Any
@@ -7,10 +7,11 @@ from streamsketch._base.config import whole_number
 from streamsketch._base.config.registry import PARTS, unregistered
 from streamsketch._base.errors import FormatError, MergeError
 from streamsketch._base.types import Array
+from streamsketch._sketch.groups.state import GroupsState
 from streamsketch._sketch.state.base import BaseState
 from streamsketch._sketch.state.state import State
 from streamsketch._sketch.state.window import WindowState
-from streamsketch._sketch.storage import container, states
+from streamsketch._sketch.storage import container, groups, states
 
 FORMAT_VERSION = 1
 SUFFIX = ".sketch"
@@ -19,6 +20,9 @@ SUFFIX = ".sketch"
 def encode(held: BaseState) -> memoryview:
     """The file for a flushed state."""
     arrays: dict[str, Array] = {}
+    if isinstance(held, GroupsState):
+        header = groups.described(held, arrays)
+        return container.pack({"format_version": FORMAT_VERSION} | header, arrays)
     frame = held if isinstance(held, State) else State(held.options, spec=held.spec)
     header = states.described(held) | states.contents(frame, arrays)
     if isinstance(held, WindowState):
@@ -55,6 +59,8 @@ def decode(data: bytes | bytearray | memoryview, what: str = "The data") -> Base
         for name in header["options"].get("parts", ()):
             if name not in PARTS:
                 raise FormatError(f"{what} holds a part of a user's own. {unregistered(name)}")
+        if "groups" in header:
+            return groups.restored(header, arrays)
         state = states.filled(states.blank(header), header, arrays)
         return _window_of(state, header["window"], arrays) if "window" in header else state
 
