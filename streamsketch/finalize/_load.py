@@ -8,6 +8,7 @@ from streamsketch.finalize._cur import CUR
 from streamsketch.finalize._cx import CX
 from streamsketch.finalize._fitting.lstsq_result import LeastSquares
 from streamsketch.finalize._leverage import Leverage
+from streamsketch.finalize._panel.effects import FixedEffects
 from streamsketch.finalize._product import Product
 from streamsketch.finalize._qb import QB
 from streamsketch.finalize._regression import Regression
@@ -29,4 +30,5 @@ def load(path: str | os.PathLike[str]) -> Any:
     ...     ss.finalize.load(path).predict({"x0": 10}).round(6)
     array([21.])
     """
-    return read_result(path, (CUR, CX, LeastSquares, Leverage, PCA, Product, QB, Regression, SVD))
+    kinds = CUR, CX, FixedEffects, LeastSquares, Leverage, PCA, Product, QB, Regression, SVD
+    return read_result(path, kinds)

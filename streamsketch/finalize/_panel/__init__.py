@@ -1,0 +1,1 @@
+"""Fixed effects and clustered errors, from a sketch of each cell: each combination of the keys."""
