@@ -67,7 +67,8 @@ def regress(
         "robust" allows for unequal variances, as statsmodels' `cov_type="HC1"` does.
     cluster : name or position, optional
         A column of keys, for errors that also allow for any correlation among the rows of a key.
-        It is no feature unless it is named as one. Rows with a null key are dropped.
+        It is no feature unless it is named as one. Null keys are dropped with their rows, or
+        make one cluster if `missing` is "zero" or "mean".
     ridge : float
         The fit minimises the deviance plus ridge·‖coef‖². For a logistic regression it is 1/C in
         scikit-learn's terms.
@@ -182,11 +183,12 @@ def _warn_of_dropped(state: State, cluster: str | None) -> None:
     if not (count := state.n_dropped) or not state.n_rows:
         return
     layout, counts = state.fixed.layout, state.missing_counts
-    if counts is None or state.options.missing != "drop":
+    if not (is_drop := state.options.missing == "drop") or counts is None:
         counts = np.zeros(layout.width)
     names = [layout.columns[index] for index in np.flatnonzero(counts)]
     if count > counts.max():
-        names += [name for name in (layout.weight, cluster) if name and name not in names]
+        others = layout.weight, cluster if is_drop else None
+        names += [name for name in others if name and name not in names]
     warn(
         f"Dropped {count:,} row{'s' * (count > 1)} with null, NaN or infinite values in "
         f"{'any of ' * (len(names) > 1)}{listing(names, 10)}. To keep them, fill those values in"

@@ -78,7 +78,7 @@ def test_progress_is_drawn(folder, capsys):
 
 @pytest.mark.parametrize(
     "keys",
-    [G.astype("M8[D]"), G.astype("M8[ms]"), G.astype(str), G + 2**62],
+    [G.astype("M8[D]"), G.astype("M8[D]").astype("M8[ms]"), G.astype(str), G + 2**62],
     ids=("date", "time", "text", "huge"),
 )
 def test_clusters_may_have_any_type_of_key(keys):
@@ -131,6 +131,12 @@ def test_missing_features_may_be_filled(rule):
     a, gaps = TABLE["a"].to_numpy() + 5, G < 4
     filled = with_column("a", np.where(gaps, a[~gaps].mean() * (rule == "mean"), a))
     assert_same(logistic(with_column("a", pa.array(a, mask=gaps)), missing=rule), logistic(filled))
+
+
+def test_null_keys_are_one_cluster_where_missing_values_are_kept():
+    assert_same(
+        logistic(with_column("g", pa.array(G, mask=G == 3)), missing="zero"), logistic(TABLE)
+    )
 
 
 def test_a_half_life_weighs_the_rows():
@@ -196,8 +202,25 @@ def test_data_that_changes_between_passes_is_refused(later):
         def __arrow_c_stream__(self, requested_schema=None):
             return next(self.tables, later).__arrow_c_stream__(requested_schema)
 
-    with pytest.raises(ss.DataError, match="the data changed"):
+    with pytest.raises(ss.DataError, match="The data changed"):
         logistic(Changing())
+
+
+@pytest.mark.parametrize("change", ["rewritten", "deleted"])
+def test_a_file_that_changes_between_passes_is_refused(folder, change):
+    class Meddling(ThreadPoolExecutor):
+        n_tasks = 0
+
+        def submit(self, *task):
+            self.n_tasks += 1
+            if self.n_tasks == 3:
+                (folder / "1.parquet").unlink()
+                if change == "rewritten":
+                    pq.write_table(TABLE.slice(0, 500), folder / "1.parquet")
+            return super().submit(*task)
+
+    with Meddling(1) as executor, pytest.raises(ss.DataError, match="The data changed"):
+        logistic(folder, executor=executor)
 
 
 @pytest.mark.parametrize(
@@ -207,7 +230,7 @@ def test_data_that_changes_between_passes_is_refused(later):
         ({"errors": "HC3"}, "errors"),
         ({"cluster": "gg"}, "no column 'gg', named in cluster"),
         ({"cluster": ["g", "w"]}, "one column"),
-        ({"cluster": "a"}, "labels are text"),
+        ({"cluster": "a"}, "whole numbers"),
         ({"adaptive": True}, "adaptive"),
         ({"ridge": -1}, "ridge"),
     ],

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch._base.errors import DataError
 from streamsketch._base.types import Array
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._solvers.glm.families import Family
+from streamsketch._solvers.glm.passes import changed
 from streamsketch._solvers.glm.score import Score, Scorer
 from streamsketch.finalize._columns import require_embedding
 from streamsketch.finalize._fitting.least_squares import Regressors
@@ -125,7 +125,4 @@ class Design:
             slack += [0, fills[target], fills @ abs(coef[:-1])]
             if np.all(np.abs(found - expected) <= slack):
                 return score
-        raise DataError(
-            f"{difference}: the data changed while regress was reading it. Fit a copy that does "
-            "not change."
-        )
+        raise changed(f"{difference}.")

@@ -7,7 +7,7 @@ import collections
 import contextlib
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +20,7 @@ from streamsketch._base.progress import progress_bar
 from streamsketch._base.threads import cpu_share, worker_count
 from streamsketch._base.types import Array
 from streamsketch._columns.arrow.structs import with_parents
-from streamsketch._columns.encodings import Place
+from streamsketch._columns.keys import Keys
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.missing import Suspects, cleaned, flagged_rows
 from streamsketch._columns.rows import Rows
@@ -30,7 +30,7 @@ from streamsketch._sketch.ingest.runners import Runner
 from streamsketch._sketch.ingest.tasks import Fill, Partial, merge_all, warn_once
 from streamsketch._sketch.ingest.transaction import Transaction
 from streamsketch._sketch.state.state import State
-from streamsketch._solvers.glm.clusters import Keys
+from streamsketch._solvers.glm.columns import known_names
 from streamsketch._solvers.glm.score import Score, Scorer
 from streamsketch._sources.batches import Batch
 from streamsketch._sources.file import File
@@ -55,7 +55,7 @@ def _reading_also(spec: SketchSpec, cluster: str | None) -> SketchSpec:
 
 
 class _Sketching(Transaction):
-    """Adds rows to a sketch, but for those that have no cluster."""
+    """Adds rows to a sketch, with the `missing` rule applied to their clusters too."""
 
     def __init__(self, blank: State, workers: int, cluster: str | None) -> None:
         super().__init__(blank, workers)
@@ -68,18 +68,20 @@ class _Sketching(Transaction):
             self.state.spec = _reading_also(super().learn_columns(batch, where, time), self.cluster)
         return self.state.spec
 
-    def _read(self, state: State, incoming: Any, rows: Any, first_row: int) -> Rows:
+    def _read(self, state: Any, incoming: Any, rows: Any, first_row: int) -> Rows:
         block = super()._read(state, incoming, rows, first_row)
         if self.cluster is None:
             return block
-        place = Place(self.cluster, incoming.where, first_row)
-        self.keys = Keys.of(incoming.batch.slice(rows.start, len(rows)), place)
-        if not (nulls := self.keys.codes < 0).any():
+        batch, rule = incoming.batch.slice(rows.start, len(rows)), state.options.missing
+        if rule in ("drop", "error") and self.cluster not in known_names(batch):
+            raise DataError(
+                f"{incoming.where or 'The data'} has no column {self.cluster!r}, which holds the "
+                "clusters. Add it, or leave these rows out."
+            )
+        self.keys = Keys.read(batch, [self.cluster], rule, incoming.where, first_row)
+        if rule != "drop" or not (nulls := self.keys.nulls()).any():
             return block
-        if state.options.missing == "error":
-            row = place.row(int(np.argmax(nulls)))
-            raise DataError(f'{place} is null in {row}. Fill it in, or pass missing="drop".')
-        # No rule can fill in a cluster, and a row without a weight is dropped under all of them.
+        # A row without a weight is dropped.
         return replace(block, weights=np.where(nulls, np.nan, block.all_weights()))
 
 
@@ -193,8 +195,24 @@ class _Runner(Runner):
         return merged[0] if merged else None
 
 
+def changed(evidence: str) -> DataError:
+    return DataError(
+        f"The data changed while regress was reading it. Fit a copy that stays as it is. {evidence}"
+    )
+
+
+@contextlib.contextmanager
+def _again() -> Iterator[None]:
+    """The first pass took these rows, and gave their warnings."""
+    try:
+        with collected_warnings():
+            yield
+    except (DataError, FileNotFoundError) as error:
+        raise changed(f"A later pass found this: {error}") from error
+
+
 class Passes:
-    """`sketch` comes first. Only that pass gives warnings, since the others would repeat them."""
+    """Call `sketch`, then `follow`, and then the others as often as needed."""
 
     def __init__(
         self,
@@ -239,7 +257,7 @@ class Passes:
         if scorer.errors != "clustered" and not job.has_missing:
             job = replace(job, cluster=None)
         transaction = _Scoring(job)
-        with collected_warnings():
+        with _again():
             if self._runner is None:
                 feed(transaction, self._files, self._time, self._progress)
                 return transaction.score
@@ -248,6 +266,6 @@ class Passes:
 
     def first_rows(self, count: int) -> Rows | None:
         transaction = _FirstRows(self._job, count)
-        with collected_warnings(), contextlib.suppress(_Enough):
+        with _again(), contextlib.suppress(_Enough):
             feed(transaction, self._files, self._time)
         return Rows.stack(transaction.pieces) if transaction.pieces else None

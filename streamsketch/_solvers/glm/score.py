@@ -9,12 +9,13 @@ import numpy as np
 
 from streamsketch._base.threads import run_all, serial_blas, spans, useful_workers
 from streamsketch._base.types import Array
+from streamsketch._columns.keys import Keys, distinct
 from streamsketch._columns.rows import Rows
 from streamsketch._linalg.buffers import aligned_zeros
 from streamsketch._linalg.dense import Dense
 from streamsketch._linalg.kernels import likelihood, tiles
 from streamsketch._linalg.kernels.whitened import LANES, PITCH, ROWS
-from streamsketch._solvers.glm.clusters import ClusterSums, Keys, indicators
+from streamsketch._solvers.glm.clusters import ClusterSums, as_text, indicators
 from streamsketch._solvers.glm.families import Family
 from streamsketch._solvers.glm.tiles import Tile, tiles_of
 
@@ -72,9 +73,10 @@ class Scorer:
 
     def of(self, rows: Rows, keys: Keys | None, workers: int) -> Score:
         """The score of clean rows. `keys` are needed for clustered errors."""
+        is_clustered = self.errors == "clustered"
 
         def of_span(start: int, stop: int) -> Score:
-            own = keys and keys._replace(codes=keys.codes[start:stop])
+            own = keys.where(np.arange(start, stop)) if keys and is_clustered else None
             # The error state belongs to a thread. A step too far is refused for its loss.
             with np.errstate(all="ignore"):
                 return self._of_rows(rows.slice(start, stop), own)
@@ -88,14 +90,23 @@ class Scorer:
         is_narrow = isinstance(rows.values, Dense) and rows.values.shape[1] <= _KERNEL_WIDTH
         if is_plain and is_narrow and self.hessian and self.family.name != "gaussian":
             return self._by_kernel(rows)
-        weights = rows.all_weights()
-        scores = (
-            self._of_tile(tile, weights[at], keys and keys._replace(codes=keys.codes[at]))
-            for at, tile in tiles_of(rows.values, self.shift, self.target, self.basis)
-        )
-        return functools.reduce(operator.add, scores)
+        weights, total = rows.all_weights(), None
+        sums = np.zeros((len(keys.columns[0]) if keys else 0, len(self.coef)))
+        for at, tile in tiles_of(rows.values, self.shift, self.target, self.basis):
+            score, pull = self._of_tile(tile, weights[at])
+            total = score if total is None else total + score
+            if keys:
+                used, codes = distinct(keys.codes[at])
+                sums[used] += tile.sums(indicators(codes, len(used), pull))
+        assert total is not None
+        if not keys:
+            return total
+        # A row that occurred no times makes no cluster.
+        seen = np.flatnonzero(np.bincount(keys.codes, weights if self.is_frequency else None))
+        return replace(total, clusters=ClusterSums((as_text(keys).take(seen),), (sums[seen],)))
 
-    def _of_tile(self, tile: Tile, weights: Array, keys: Keys | None) -> Score:
+    def _of_tile(self, tile: Tile, weights: Array) -> tuple[Score, Array]:
+        """Also each row's weighted residual."""
         predictor = tile.times(self.coef)
         loss, residual, variance = self.family.terms(tile.y, predictor)
         pull, more = weights * residual, dict[str, Any]()
@@ -103,14 +114,6 @@ class Scorer:
             more["hessian"] = tile.gram(np.sqrt(weights * variance))
         if self.errors == "robust":
             more["meat"] = tile.gram(np.sqrt(weights) * residual if self.is_frequency else pull)
-        if self.errors == "clustered":
-            assert keys is not None
-            used, codes = np.unique(keys.codes, return_inverse=True)
-            sums = tile.sums(indicators(codes, len(used), pull))
-            if self.is_frequency:  # A row that occurred no times makes no cluster.
-                seen = np.bincount(codes, weights) > 0
-                used, sums = used[seen], sums[seen]
-            more["clusters"] = ClusterSums((keys.text.take(used),), (sums,))
         if self.constants:
             more["constants"] = self._constants(tile.y, weights)
         if self.probe is not None:
@@ -118,7 +121,7 @@ class Scorer:
             more["moves"] = np.array([abs(moves).max(), self.family.setbacks(tile.y, moves).max()])
         totals: Any = weights.sum(), weights @ loss, pull @ residual, weights @ tile.y
         more |= {"predictors": weights @ predictor, "gradient": tile.sums(pull)}
-        return Score(len(weights), *totals, **more)
+        return Score(len(weights), *totals, **more), pull
 
     def _constants(self, y: Array, weights: Array) -> Array:
         return np.array([*self.family.constants(y, weights), weights @ y**2])
