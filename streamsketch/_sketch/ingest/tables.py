@@ -23,6 +23,10 @@ _START_AGAIN = "The sketch is unchanged. Build a new one from the table."
 def open_tables(files: list[File], ledger: Ledger, name_of: NameOf) -> list[File]:
     """`files`, with each table replaced by those of its data files that are still to be read."""
     found: list[File] = []
+    # First of all, since a table that has moved leaves its folder free for another.
+    for table in (file for file in files if isinstance(file, Table)):
+        if note := ledger.notes.get(name := name_of(table)):
+            ledger.notes[name] = note | {"folder": _folder(table, name)}
     for file in files:
         if isinstance(file, Table):
             found += _unread(file, ledger, name_of(file))
@@ -43,6 +47,7 @@ def close_tables(files: list[File], ledger: Ledger, name_of: NameOf) -> None:
 def _unread(table: Table, ledger: Ledger, name: str) -> list[File]:
     note = ledger.notes.get(name)
     if note is None:
+        _check_not_replaced(table, ledger, name)
         plain = _read_as_plain(table, ledger, name)
         _check_whole(table, ledger, plain)
         unread = [file for path, file in table.live.items() if path not in plain]
@@ -103,6 +108,16 @@ def _folder(table: Table, name: str) -> str:
     return name.removesuffix(table.name) + table.folder
 
 
+def _check_not_replaced(table: Table, ledger: Ledger, name: str) -> None:
+    """A table that is dropped and written again has a new id, and often the same rows."""
+    folder = _folder(table, name)
+    if any(note.get("folder") == folder for note in ledger.notes.values()):
+        raise DataError(
+            f"This sketch holds rows of an earlier table in the folder of {table.label}. If that "
+            f"was only moved, name its new place as well. If not, its rows are gone. {_START_AGAIN}"
+        )
+
+
 def _read_as_plain(table: Table, ledger: Ledger, name: str) -> dict[str, str]:
     """The source of each of the table's files that was read without its log. All are current."""
     folder = _folder(table, name)
@@ -137,6 +152,7 @@ def _check_excerpt(excerpt: Excerpt, ledger: Ledger, name: str) -> None:
             f"This sketch has read {table.label} through its log, so rows of its files could "
             "count twice. Name the table itself, and its new rows will be added."
         )
+    _check_not_replaced(table, ledger, name)
     if _read_as_plain(table, ledger, name) and not excerpt.is_current:
         raise DataError(
             f"This sketch holds current files of {table.label}, and the dataset is of an older "

@@ -326,3 +326,12 @@ def test_a_missing_or_replaced_data_file_is_named(path):
 def test_a_damaged_log_is_a_data_error(path):
     (path / "_delta_log" / f"{1:020}.json").write_text("{nonsense")
     assert_refused(ss.Sketch(), path, "log of the Delta table")
+
+
+def test_a_new_table_in_the_old_folder_is_refused_unless_the_old_one_is_named_too(tmp_path):
+    append(path := tmp_path / "current", rows(0, 10))
+    sketch = ss.ingest(path)
+    path.rename(tmp_path / "old")
+    append(path, rows(10, 30))
+    assert_refused(sketch, path, "earlier table in the folder")
+    assert_holds(sketch.ingest([path, tmp_path / "old"]), (0, 30))
