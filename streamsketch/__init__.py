@@ -22,6 +22,7 @@ if _TYPE_CHECKING:
     from streamsketch._solvers.lstsq import LeastSquares, lstsq
     from streamsketch._solvers.matmul import matmul
     from streamsketch._solvers.project import project
+    from streamsketch._solvers.regress import regress
     from streamsketch._sources.text.stated import csv
 
 __version__ = "0.1.0"
@@ -47,6 +48,7 @@ __all__ = [
     "merge",
     "precompile",
     "project",
+    "regress",
 ]
 
 # Loaded on first use, so that `streamsketch --help` does not wait for Numba.
@@ -65,6 +67,7 @@ _HOMES = {
     "matmul": "_solvers.matmul",
     "precompile": "_precompile",
     "project": "_solvers.project",
+    "regress": "_solvers.regress",
 }
 
 _moved.register()

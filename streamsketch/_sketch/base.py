@@ -156,7 +156,7 @@ class BaseSketch:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file. If that fails, any earlier file at `path` is left whole."""
-        storage.write_atomically(path, storage.encode(self._snapshot()))
+        storage.write(path, self._snapshot())
 
     def _repr_html_(self) -> str:
         options = self._state.options

@@ -19,17 +19,25 @@ SUFFIX = ".sketch"
 
 def encode(held: BaseState) -> memoryview:
     """The file for a flushed state."""
+    return container.pack(*_contents(held))
+
+
+def write(path: str | os.PathLike[str], held: BaseState, temporary: str | None = None) -> None:
+    """Save a flushed state atomically, without a second copy of it in memory."""
+    container.save(path, *_contents(held), temporary)
+
+
+def _contents(held: BaseState) -> tuple[dict[str, Any], dict[str, Array]]:
     arrays: dict[str, Array] = {}
     if isinstance(held, GroupsState):
-        header = groups.described(held, arrays)
-        return container.pack({"format_version": FORMAT_VERSION} | header, arrays)
+        return {"format_version": FORMAT_VERSION} | groups.described(held, arrays), arrays
     frame = held if isinstance(held, State) else State(held.options, spec=held.spec)
     header = states.described(held) | states.contents(frame, arrays)
     if isinstance(held, WindowState):
         steps = {i: states.contents(state, arrays, f"{i}/") for i, state in held.states.items()}
         progress = {"time": held.time, "n_late": held.n_late}
         header["window"] = held.settings() | progress | {"steps": steps}
-    return container.pack({"format_version": FORMAT_VERSION} | header, arrays)
+    return {"format_version": FORMAT_VERSION} | header, arrays
 
 
 def _window_of(frame: State, saved: dict[str, Any], arrays: dict[str, Array]) -> WindowState:
