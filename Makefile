@@ -11,8 +11,9 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 INSTALL := $(PIP) --constraint $(LOCK)
 # Each test process may hold a few GB, so their number does not follow the cores.
 JOBS ?= 2
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n $(JOBS) --dist loadfile --doctest-modules
 
-.PHONY: demo examples service test lint docs bench spark lock clean
+.PHONY: demo examples service test test-slow lint docs bench spark lock clean
 
 demo: $(READY)
 	$(BIN)/python -m examples.demo
@@ -29,8 +30,11 @@ service: $(READY)
 
 # For example: make test ARGS="tests/cli -x". JOBS=0 runs in one process, as a debugger needs.
 test: $(READY) $(REUTERS)
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n $(JOBS) --dist loadfile --doctest-modules \
-		$(or $(ARGS),streamsketch tests)
+	$(PYTEST) $(or $(ARGS),-m "not slow" streamsketch tests)
+
+# Clusters, crashes, examples, the manual's snippets and the statistical guarantees.
+test-slow: $(READY) $(REUTERS)
+	$(PYTEST) -m slow $(or $(ARGS),tests)
 
 lint: $(READY)
 	$(BIN)/ruff check .

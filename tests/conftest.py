@@ -10,6 +10,28 @@ from hypothesis import settings
 settings.register_profile("repeatable", derandomize=True, database=None, deadline=None)
 settings.load_profile("repeatable")
 
+# Suites that start servers or many processes, or that repeat a trial many times.
+SLOW = tuple(
+    f"tests/{path}"
+    for path in (
+        "bench/",
+        "engines/",
+        "examples/",
+        "finalize/test_real_data.py",
+        "kafka/test_crashes.py",
+        "promises/",
+        "sketch/live/test_checkpoints.py",
+        "sketch/test_processes.py",
+        "test_docs.py",
+        "test_precompile.py",
+    )
+)
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.startswith(SLOW):
+        item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture
 def rng():
