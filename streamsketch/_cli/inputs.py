@@ -1,9 +1,10 @@
 """From the paths on a command line to one sketch."""
 
 import glob
+import logging
 import os
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import streamsketch as ss
 from streamsketch._base.config import Options
@@ -12,6 +13,8 @@ from streamsketch._cli.options import Reading, flag
 
 if TYPE_CHECKING:
     from streamsketch._sketch.methods import Question
+
+Saved: TypeAlias = "ss.Sketch | ss.Window | ss.Groups"
 
 
 @dataclass(frozen=True)
@@ -40,16 +43,18 @@ class Sources:
         if has_standard_input(self.data):
             raise read_once(reason)
 
-    def sketch(self, reading: Reading) -> "ss.Sketch":
+    def sketch(self, reading: Reading) -> "ss.Sketch | ss.Groups":
         """Merge the saved sketches, and add the data."""
         from streamsketch._sketch import storage
+        from streamsketch._sketch.kinds import answering
 
         if not self.saved:
             return ss.ingest(
                 self.data, workers=reading.workers, progress=reading.progress, **reading.options
             )
-        sketch = ss.Sketch._opened(storage.read_all(self.saved))
-        held = sketch.info()["options"] | {"passes": 1} if reading.given else {}
+        sketch = answering(storage.read_all(self.saved))
+        facts = sketch.info() if reading.given else {}
+        held = facts.get("options", {}) | {"passes": 1, "by": facts.get("by")}
         if changed := [name for name, value in reading.given.items() if value != held[name]]:
             raise ss.SketchError(
                 f"{', '.join(map(flag, changed))} cannot change {self.saved[0]}, which is "
@@ -93,7 +98,24 @@ def _suited(reading: Reading, data: list[str], question: "Question") -> Reading:
 def sketch_of(
     inputs: list[str], reading: Reading, question: "Question | None" = None
 ) -> "ss.Sketch":
-    """The sketch to put a question to. Naming the `question` lets it choose the kind of sketch."""
+    """What `answerable` gives, as one sketch."""
+    return pooled(answerable(inputs, reading, question))
+
+
+def pooled(held: Saved) -> "ss.Sketch":
+    """One sketch of all the rows."""
+    if isinstance(held, ss.Groups):
+        logging.getLogger("streamsketch").info(
+            f"The answer is for the rows of all groups together. There are {len(held):,}, by "
+            f"{listing(list(map(str, held.by)))}."
+        )
+    return ss.Sketch._of(held._current().total())
+
+
+def answerable(
+    inputs: list[str], reading: Reading, question: "Question | None" = None
+) -> "ss.Sketch | ss.Groups":
+    """What to put a question to. Naming the `question` lets it choose the kind of sketch."""
     sources = Sources.of(inputs)
     if question and not sources.saved:
         reading = _suited(reading, sources.data, question)
@@ -105,10 +127,10 @@ def sketch_of(
     return sketch
 
 
-def load_saved(inputs: list[str]) -> "ss.Sketch | ss.Window":
-    """Merge inputs that must all be saved sketches, or all saved windows."""
+def load_saved(inputs: list[str]) -> Saved:
+    """Merge inputs that must all be saved, and of one kind."""
     from streamsketch._sketch import storage
-    from streamsketch._sketch.state.window import WindowState
+    from streamsketch._sketch.kinds import holder_of
 
     sources = Sources.of(inputs)
     for name in sources.data:
@@ -117,8 +139,7 @@ def load_saved(inputs: list[str]) -> "ss.Sketch | ss.Window":
         raise ss.SketchError(
             f"{name} is not a saved sketch. Make one with: streamsketch sketch {name} -o FILE"
         )
-    held = storage.read_all(sources.saved)
-    return (ss.Window if isinstance(held, WindowState) else ss.Sketch)._of(held)
+    return holder_of(storage.read_all(sources.saved))
 
 
 def _holds_data(folder: str) -> bool:

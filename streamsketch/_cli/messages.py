@@ -15,8 +15,9 @@ from streamsketch._base.display import printable
 from streamsketch._base.errors import SketchError, SketchWarning
 from streamsketch._cli.options import CSV_OPTIONS, SKETCH_OPTIONS, flag
 
-_OWN = ("features", "ridge", "center", "tol", "method", "format", "window", "step")
-_NAMES = "|".join([*SKETCH_OPTIONS, *CSV_OPTIONS, *_OWN])
+_OWN = ("features", "ridge", "center", "tol", "method", "format", "window", "step", "by")
+_OF_FITS = ("errors", "family", "lasso", "absorb", "cluster")
+_NAMES = "|".join([*SKETCH_OPTIONS, *CSV_OPTIONS, *_OWN, *_OF_FITS])
 _LITERAL = r"""True|False|\d+|"[^"]*"|'[^']*'|\[[^\]]*\]"""
 # The look-behind spares quoted column names, and paths such as data/seed=1/.
 _KEYWORD = re.compile(rf"""(?<![^\s(])({_NAMES})=({_LITERAL})(?![\w/])""")
@@ -66,6 +67,7 @@ def _notes() -> Iterator[None]:
 def with_flags(message: str) -> str:
     """Respell the library's advice: `missing="zero"` becomes `--missing zero`."""
     message = message.replace(" in streamsketch.csv", "")
+    message = message.replace('weights="frequency"', "--frequency-weights")
     return _BARE_NAME.sub(lambda match: flag(match[1]), _KEYWORD.sub(_as_flag, message))
 
 

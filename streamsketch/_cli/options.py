@@ -89,6 +89,7 @@ CSV_OPTIONS = {
     "text_columns": Flag(list[str], "A,B", "Columns to keep as text."),
 }
 _RUN_OPTIONS = {
+    "by": Flag(list[str], "A,B", "Keep a sketch for each value of these columns."),
     "passes": Flag(int, "N", "Reads of the data. Each after the first is a power iteration."),
     "workers": Flag(int, "N", "Threads. Default: one per CPU."),
     "progress": Flag(bool, None, "Draw a progress bar. Default: on a terminal."),
@@ -153,11 +154,15 @@ def import_parts(paths: list[str] | None) -> list[str]:
     return sorted(set(names))
 
 
-def reads_data(command: Callable[..., None], without: tuple[str, ...] = ()) -> Callable[..., None]:
+def reads_data(
+    command: Callable[..., None], without: tuple[str, ...] = (), *, grouped: bool = False
+) -> Callable[..., None]:
     """Show Typer the shared options in place of the command's `reading` parameter.
 
     An option that the command declares itself, such as a question's `rank`, stays the command's.
+    Only a command that is `grouped` gets `--by`.
     """
+    without = without if grouped else (*without, "by")
     own = dict(inspect.signature(command).parameters)
     del own["reading"]
     offered = SKETCH_OPTIONS | _RUN_OPTIONS

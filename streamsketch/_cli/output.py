@@ -1,8 +1,9 @@
 """Tables and JSON on standard output."""
 
+import datetime
 import json
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -13,20 +14,23 @@ from rich.text import Text
 from streamsketch._base.display import printable
 
 if TYPE_CHECKING:
-    from streamsketch import Sketch, Window
+    from streamsketch import Groups, Sketch, Window
 
 _UNLIMITED_WIDTH = 10_000
+# Rich takes about a millisecond a row, and the statistics of groups can have millions.
+_MOST_FOLDED_ROWS = 1000
 
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def shape(sketch: "Sketch | Window") -> str:
-    return f"{counted(sketch.n_rows, 'row')} x {counted(len(sketch.columns), 'column')}"
+def shape(sketch: "Sketch | Window | Groups") -> str:
+    groups = f" in {counted(len(sketch), 'group')}" if isinstance(sketch, Sized) else ""
+    return f"{counted(sketch.n_rows, 'row')} x {counted(len(sketch.columns), 'column')}{groups}"
 
 
-def print_heading(title: str, sketch: "Sketch", result: Any = None) -> None:
+def print_heading(title: str, sketch: "Sketch | Groups", result: Any = None) -> None:
     """Without a `result`, for figures that every sketch holds exactly."""
     from streamsketch._base.result import exactly
 
@@ -47,6 +51,9 @@ def print_lines(*lines: str) -> None:
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], *, align: str) -> None:
     """Print a table. `align` has a character a column: `<` for text, `>` for numbers."""
+    if len(rows := list(rows)) > _MOST_FOLDED_ROWS:
+        _print_long_table([headers, *rows], align)
+        return
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for header, side in zip(headers, align, strict=True):
         # Folding keeps every digit on a narrow terminal, where Rich would cut them off.
@@ -59,5 +66,16 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[str]], *, align:
     print("", *(line.rstrip() for line in capture.get().splitlines()), sep="\n", flush=True)
 
 
+def _print_long_table(rows: list[Sequence[str]], align: str) -> None:
+    columns = [list(map(printable, cells)) for cells in zip(*rows, strict=True)]
+    for cells, side in zip(columns, align, strict=True):
+        width = max(map(len, cells))
+        cells[:] = [f"{cell:{side}{width}}" for cell in cells]
+    header, *lines = map("   ".join, zip(*columns, strict=True))
+    rule = ("─" if "utf" in sys.stdout.encoding.lower() else "-") * len(header)
+    print("", header.rstrip(), rule, *map(str.rstrip, lines), sep="\n", flush=True)
+
+
 def print_json(value: Any) -> None:
-    print(json.dumps(value, allow_nan=False), flush=True)
+    """A group's key may be a date, which becomes ISO text."""
+    print(json.dumps(value, allow_nan=False, default=datetime.date.isoformat), flush=True)

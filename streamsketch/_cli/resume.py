@@ -7,6 +7,7 @@ import time
 import typer
 
 import streamsketch as ss
+from streamsketch._base.config import Options
 from streamsketch._base.display import printable
 from streamsketch._base.signals import on_first_signal
 from streamsketch._base.threads import worker_count
@@ -17,15 +18,16 @@ from streamsketch._cli.output import counted
 from streamsketch._sketch import storage
 from streamsketch._sketch.ingest.feed import Feed, feed
 from streamsketch._sketch.ingest.transaction import Transaction
+from streamsketch._sketch.kinds import answering
+from streamsketch._sketch.live.settings import blank_state, settings_of
 from streamsketch._sketch.state.base import BaseState
-from streamsketch._sketch.state.state import State
 from streamsketch._sources.file import File
 from streamsketch._sources.find import find_files
 
 
 def sketch_resuming(
     sources: Sources, reading: Reading, output: str, checkpoint: str, seconds: float
-) -> "ss.Sketch":
+) -> "ss.Sketch | ss.Groups":
     """Like `sources.sketch`, but saved to `checkpoint` every few `seconds` and on a signal."""
     check_output(checkpoint, "--checkpoint")
     sources.check_rereadable("--checkpoint resumes by reading the data again")
@@ -33,12 +35,14 @@ def sketch_resuming(
         raise ss.SketchError("--checkpoint needs a file of its own, apart from inputs and output.")
     if not sources.saved:
         reading = with_levels_found(reading, sources.data)
-    options = dict(reading.options)
-    if options.pop("passes", 1) != 1:
+    if reading.options.get("passes", 1) != 1:
         raise ss.SketchError("--checkpoint covers one pass. Leave out either it or --passes.")
-    start = Sources(sources.saved, []).sketch(reading) if sources.saved else ss.Sketch(**options)
+    if sources.saved:
+        start = Sources(sources.saved, []).sketch(reading)._current()
+    else:
+        start = blank_state(Options.checked(**reading.sketch_options), reading.options.get("by"))
     files = find_files(sources.data) if sources.data else []
-    transaction = Transaction(start._current(), worker_count(reading.workers))
+    transaction = Transaction(start, worker_count(reading.workers))
     if os.path.exists(checkpoint) and os.path.getsize(checkpoint):
         held = ss.load(checkpoint)._current()
         _check_same_run(held, transaction, files, checkpoint)
@@ -58,7 +62,7 @@ def sketch_resuming(
 
     with on_first_signal(signals.append):
         feed(transaction, files, None, reading.progress, between)
-    return ss.Sketch._of(transaction.commit())
+    return answering(transaction.commit())
 
 
 def _save(state: BaseState, path: str) -> None:
@@ -70,7 +74,7 @@ def _save(state: BaseState, path: str) -> None:
     storage.write_atomically(path, storage.encode(fork))
 
 
-def _check_same_run(held: State, fresh: Transaction, files: list[File], path: str) -> None:
+def _check_same_run(held: BaseState, fresh: Transaction, files: list[File], path: str) -> None:
     reading = Feed(Transaction(held, 1), files, None)
     reading.identify()
     start, names = fresh.state.ledger.spans, set(map(reading.name_of, [*files, *reading.files]))
@@ -78,7 +82,7 @@ def _check_same_run(held: State, fresh: Transaction, files: list[File], path: st
     tables = tuple(f"{name}/" for name in names if "table" in held.ledger.notes.get(name, ()))
     others = (name for name in held.ledger.spans if not (name in names or name.startswith(tables)))
     extra = any(start.get(name) != held.ledger.spans[name] for name in others)
-    if lacks or extra or held.options != fresh.state.options:
+    if lacks or extra or settings_of(held, None) != settings_of(fresh.state, None):
         raise ss.SketchError(
             f"{path} is from a run with other {'inputs' if lacks or extra else 'options'}. "
             "Repeat that command, or delete the checkpoint to start again."

@@ -12,13 +12,14 @@ from streamsketch._base.threads import worker_count
 from streamsketch._columns.arrow.entries import is_indexed
 from streamsketch._columns.arrow.numbers import is_list
 from streamsketch._columns.levels import Found, with_levels
+from streamsketch._sketch.groups.state import By
 from streamsketch._sketch.ingest.feed import feed
 from streamsketch._sketch.ingest.tasks import Partial, merge_all, warn_once
 from streamsketch._sketch.ingest.transaction import Transaction
-from streamsketch._sketch.passes import check_repeatable, refined
-from streamsketch._sketch.sketch import Sketch
+from streamsketch._sketch.kinds import answering
+from streamsketch._sketch.live.settings import blank_state
+from streamsketch._sketch.passes import check_repeatable, check_ungrouped, refined
 from streamsketch._sketch.state.base import BaseState
-from streamsketch._sketch.state.state import State
 from streamsketch._sources.batches import Batch
 from streamsketch._sources.scan import InMemory
 
@@ -37,16 +38,17 @@ class Partitions(Protocol):
 
 
 def ingest_partitions(
-    partitions: Partitions, passes: int, workers: int | None, given: dict[str, Any]
-) -> Sketch:
+    partitions: Partitions, by: By | None, passes: int, workers: int | None, given: dict[str, Any]
+) -> Any:
     options = Options.checked_but_for_levels(**given)
     threads = None if workers is None else worker_count(workers)
     if whole_number("passes", passes, 1) > 1:
+        check_ungrouped(by)
         check_repeatable(partitions, options)
     options = with_levels(options, partitions.levels)
 
-    def read(start: State) -> Sketch:
-        sketch = Sketch._of(start)
+    def read(start: BaseState) -> Any:
+        sketch = answering(start)
         with sketch._transaction() as transaction:
             if transaction.state.spec is None:
                 if (outline := _outline(partitions.head, options)) is None:
@@ -60,7 +62,7 @@ def ingest_partitions(
                 warn_once(warnings)
         return sketch
 
-    return refined(read(State(options)), read, passes - 1)
+    return refined(read(blank_state(options, by)), read, passes - 1)
 
 
 def _outline(head: Callable[[str | None], Batch | None], options: Options) -> Batch | None:

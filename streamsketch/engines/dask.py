@@ -2,15 +2,20 @@
 
 from typing import Any as _Any
 
-from streamsketch._sketch.sketch import Sketch as _Sketch
+from streamsketch._sketch.groups.state import By as _By
 from streamsketch.engines import _dask, _partitions
 
 __all__ = ["ingest"]
 
 
 def ingest(
-    collection: _Any, *, passes: int = 1, workers: int | None = None, **options: _Any
-) -> _Sketch:
+    collection: _Any,
+    *,
+    by: _By | None = None,
+    passes: int = 1,
+    workers: int | None = None,
+    **options: _Any,
+) -> _Any:
     """Sketch each partition where Dask computes it, and merge the sketches there in a tree.
 
     It runs on the current client, or else on Dask's local scheduler.
@@ -19,6 +24,8 @@ def ingest(
     ----------
     collection
         A Dask dataframe, or a 2-D Dask array with any chunks.
+    by
+        A column, or a list of them. The result is then `Groups`, and otherwise a `Sketch`.
     passes
         As for `streamsketch.ingest`. Each pass computes the collection again.
     workers
@@ -32,4 +39,4 @@ def ingest(
     >>> ss.engines.dask.ingest(da.ones((100, 6), chunks=(30, 4))).n_rows
     100
     """
-    return _partitions.ingest_partitions(_dask.Collection(collection), passes, workers, options)
+    return _partitions.ingest_partitions(_dask.Collection(collection), by, passes, workers, options)

@@ -2,13 +2,15 @@
 
 from typing import Any as _Any
 
-from streamsketch._sketch.sketch import Sketch as _Sketch
+from streamsketch._sketch.groups.state import By as _By
 from streamsketch.engines import _partitions, _spark
 
 __all__ = ["ingest"]
 
 
-def ingest(df: _Any, *, passes: int = 1, workers: int | None = None, **options: _Any) -> _Sketch:
+def ingest(
+    df: _Any, *, by: _By | None = None, passes: int = 1, workers: int | None = None, **options: _Any
+) -> _Any:
     """Sketch each partition on its executor, and merge the sketches there in a tree.
 
     The executors' Python needs streamsketch too.
@@ -17,6 +19,8 @@ def ingest(df: _Any, *, passes: int = 1, workers: int | None = None, **options: 
     ----------
     df
         A DataFrame. An array column or an MLlib vector column gives a column for each entry.
+    by
+        A column, or a list of them. The result is then `Groups`, and otherwise a `Sketch`.
     passes
         As for `streamsketch.ingest`. Each pass computes the DataFrame again.
     workers
@@ -30,4 +34,4 @@ def ingest(df: _Any, *, passes: int = 1, workers: int | None = None, **options: 
     >>> ss.engines.spark.ingest(spark.range(100)).n_rows  # doctest: +SKIP
     100
     """
-    return _partitions.ingest_partitions(_spark.Frame(df), passes, workers, options)
+    return _partitions.ingest_partitions(_spark.Frame(df), by, passes, workers, options)

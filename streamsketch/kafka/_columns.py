@@ -5,7 +5,6 @@ import json
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -15,9 +14,8 @@ from streamsketch._base.errors import DataError, listing, warn
 from streamsketch._base.types import Array
 from streamsketch._columns.arrow.structs import unnested
 from streamsketch._columns.layout import Layout
-from streamsketch._columns.selection import infer_layout
 from streamsketch._columns.text import first_words, is_text, warn_of_text
-from streamsketch._sketch.methods import choose_sizes
+from streamsketch._sketch.state.base import BaseState
 from streamsketch._sources.batches import Batch, Matrix
 
 _MOST_VOTERS = 1000
@@ -36,15 +34,12 @@ def _messages(batches: list[tuple[Batch, Array]]) -> Iterator[Batch]:
             yield batch.slice(start, stop - start)
 
 
-def voted_layout(batches: list[tuple[Batch, Array]], options: Options, time: str | None) -> Layout:
+def voted_layout(batches: list[tuple[Batch, Array]], blank: BaseState, time: str | None) -> Layout:
     """Raises the first message's `DataError` if none of them is usable."""
-    if time is not None and options.columns is None:
-        options = replace(options, exclude=(*options.exclude, time))
-    check_size = partial(choose_sizes, options)
-    voters, errors = [], []
+    options, voters, errors = blank.options, [], []
     for rows in _messages(batches):
         try:
-            voters.append((infer_layout(rows, options, check_size=check_size), rows))
+            voters.append((blank.layout_of(rows, time=time), rows))
         except DataError as error:
             errors.append(error)
     if not voters:
@@ -90,7 +85,7 @@ def _by_field(voters: list[tuple[Layout, Batch]], options: Options) -> Layout:
             encodings[name] = winner.encodings[name]
     ignored: Iterable[str] = (name for layout, _ in voters for name in layout.ignored)
     ignored = tuple(name for name in dict.fromkeys(ignored) if name not in inputs)
-    return Layout(inputs, encodings, ignored, weight=voters[0][0].weight)
+    return replace(voters[0][0], inputs=inputs, encodings=encodings, ignored=ignored)
 
 
 def _filled(rows: Batch, layout: Layout) -> set[str]:

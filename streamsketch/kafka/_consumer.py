@@ -7,9 +7,9 @@ from typing import Any
 from streamsketch._base.config import Options, duration
 from streamsketch._base.errors import SketchError
 from streamsketch._base.threads import worker_count
+from streamsketch._sketch.groups.state import By
 from streamsketch._sketch.live.background import Background
 from streamsketch._sketch.live.settings import blank_state, check_callback
-from streamsketch._sketch.sketch import Sketch
 from streamsketch.kafka._broker import Broker
 from streamsketch.kafka._checkpoints import Checkpoints
 from streamsketch.kafka._folding import Folding, OnError
@@ -39,6 +39,8 @@ class Consumer(Background):
         Stop once the messages that were there at the start have been read.
     checkpoint_interval
         Time between checkpoints: seconds, a `timedelta`, or text such as "30s".
+    by
+        A field, or a list of them. A `snapshot` is then `Groups`, with a sketch for each key.
     window, step
         Keep only the last `window` of the stream, in steps of `step`, as `Window` does.
     time
@@ -75,6 +77,7 @@ class Consumer(Background):
         schema_registry: Any = None,
         stop_at_end: bool = False,
         checkpoint_interval: Any = 10.0,
+        by: By | None = None,
         window: Any = None,
         step: Any = None,
         time: str | None = None,
@@ -84,7 +87,7 @@ class Consumer(Background):
     ) -> None:
         check_callback(on_error)
         interval = duration("checkpoint_interval", checkpoint_interval)
-        blank = blank_state(Options.checked(**options), window, step, time)
+        blank = blank_state(Options.checked(**options), by, window, step, time)
         if blank.options.source is not None:
             raise SketchError("source has no use here: rows are named by topic and partition.")
         decode = decoder_for(format, schema=schema, schema_registry=schema_registry)
@@ -117,8 +120,8 @@ def consume(
     format: Any = "json",
     stop_at_end: bool = False,
     **options: Any,
-) -> Sketch:
-    """Run a `Consumer`, which describes the arguments, and return its sketch.
+) -> Any:
+    """Run a `Consumer`, which describes the arguments, and return its last `snapshot`.
 
     It runs until the end of the topics, if `stop_at_end`, or until Ctrl-C or SIGTERM. Either way
     it writes a checkpoint and returns. A second signal has its usual effect.

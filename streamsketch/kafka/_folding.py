@@ -57,7 +57,7 @@ class Folding:
         checkpoints, options = self._checkpoints, self._checkpoints.blank.options
         if checkpoints.find_spec() is None and batches:
             try:
-                layout = voted_layout(batches, options, checkpoints.time_field)
+                layout = voted_layout(batches, checkpoints.blank, checkpoints.time_field)
             except DataError as error:
                 self._no_columns = str(error)
             else:

@@ -1,6 +1,7 @@
 """`sketch`, `merge` and `info`: the commands that make and describe sketch files."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +10,7 @@ from rich.filesize import decimal
 
 import streamsketch as ss
 from streamsketch._cli.destinations import check_output
-from streamsketch._cli.inputs import Sources, load_saved
+from streamsketch._cli.inputs import Saved, Sources, load_saved
 from streamsketch._cli.options import AsJson, Inputs, Parts, Reading, flag, import_parts, reads_data
 from streamsketch._cli.output import print_json, print_lines, print_table, shape
 from streamsketch._cli.streams import HalfLife, Step, WindowSpan, noteworthy, span, time_option
@@ -22,7 +23,7 @@ Output = Annotated[
 ]
 
 
-@reads_data
+@partial(reads_data, grouped=True)
 def sketch(
     inputs: Inputs,
     output: Output,
@@ -100,7 +101,7 @@ def merge(
     as_json: AsJson = False,
     parts: Parts = None,
 ) -> None:
-    """Add sketches of different rows into one. Windows give a window."""
+    """Add sketches of different rows into one. Windows give a window, and groups give groups."""
     check_output(output)
     import_parts(parts)
     save(load_saved(files), output, as_json)
@@ -126,18 +127,18 @@ def info(
         print_table([title, "value"], [(k, _show(v)) for k, v in values.items()], align="<<")
 
 
-def facts_of(result: "ss.Sketch | ss.Window") -> dict[str, Any]:
-    if isinstance(result, ss.Sketch):
+def facts_of(result: Saved) -> dict[str, Any]:
+    if not isinstance(result, ss.Window):
         return result.info()
     own = ("span", "step", "time", "n_late", "n_replayed")
     return result.sketch().info() | {name: getattr(result, name) for name in own}
 
 
-def described(result: "ss.Sketch | ss.Window") -> str:
-    return f"a {type(result).__name__.lower()} of {shape(result)}"
+def described(result: Saved) -> str:
+    return f"a {'window' if isinstance(result, ss.Window) else 'sketch'} of {shape(result)}"
 
 
-def save(result: "ss.Sketch | ss.Window", path: str, as_json: bool) -> None:
+def save(result: Saved, path: str, as_json: bool) -> None:
     result.save(path)
     if as_json:
         print_json(facts_of(result))

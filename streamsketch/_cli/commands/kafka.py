@@ -19,7 +19,7 @@ def _option(metavar: str, help: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=help)
 
 
-@partial(reads_data, without=("source", "passes", "progress"))
+@partial(reads_data, without=("source", "passes", "progress"), grouped=True)
 def kafka(
     topics: Annotated[list[str], typer.Argument(metavar="TOPIC", help="Topics to read.")],
     checkpoint: Annotated[str, _option("DIR", "Where the sketch and its offsets are kept.")],
@@ -65,6 +65,7 @@ def kafka(
             raise ss.SketchError("--output must be outside the checkpoint folder.")
         check_output(output)
 
+    from streamsketch._sketch.kinds import holder_of
     from streamsketch.kafka._consumer import Consumer
 
     consumer = Consumer(
@@ -84,7 +85,7 @@ def kafka(
         **reading.options,
     )
     consumer._run_until_signal()
-    result = (ss.Window if window else ss.Sketch)._of(consumer._partitions.total())
+    result = holder_of(consumer._partitions.total())
     if output is not None:
         result.save(output)
     counts = consumer.counts()

@@ -7,7 +7,7 @@ import typer
 
 import streamsketch as ss
 from streamsketch._cli.destinations import check_not_input
-from streamsketch._cli.inputs import Sources, load_saved
+from streamsketch._cli.inputs import Sources, load_saved, pooled
 from streamsketch._cli.options import Rank, split_names
 from streamsketch._cli.output import counted, print_lines
 
@@ -97,9 +97,7 @@ def _answer(file: str, to: str, options: dict[str, Any]) -> Any:
     if to == "regression" and "target" not in options:
         raise ss.SketchError("A regression needs --target, the column to predict.")
     named = {key: split_names(options[key]) for key in ("target", "features") if key in options}
-    held = load_saved([file])
-    sketch = held.sketch() if isinstance(held, ss.Window) else held
-    return getattr(ss.finalize, to)(sketch, **options | named)
+    return getattr(ss.finalize, to)(pooled(load_saved([file])), **options | named)
 
 
 def _write(batches: "pa.RecordBatchReader", output: str, progress: bool) -> tuple[int, int]:

@@ -3,11 +3,11 @@
 import threading
 import time
 from abc import ABC, abstractmethod
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from streamsketch._base.errors import SketchError
 from streamsketch._base.signals import on_first_signal
-from streamsketch._sketch.sketch import Sketch
+from streamsketch._sketch.kinds import answering
 from streamsketch._sketch.state.base import BaseState
 
 
@@ -121,10 +121,13 @@ class Background:
         """What stopped the background thread. `snapshot`, `wait` and `stop` raise it."""
         return self._failure
 
-    def snapshot(self) -> Sketch:
-        """A new sketch of the rows so far. Reading goes on meanwhile, and does not change it."""
+    def snapshot(self) -> Any:
+        """A new `Sketch` of the rows so far, or `Groups` given `by`.
+
+        Reading goes on meanwhile, and does not change it.
+        """
         self._raise_failure()
-        return Sketch._of(self._loop.total().total())
+        return answering(self._loop.total())
 
     def _raise_failure(self) -> None:
         if self._failure is not None:

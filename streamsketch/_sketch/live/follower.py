@@ -7,6 +7,7 @@ from typing import Any
 from streamsketch._base.config import Options, duration
 from streamsketch._base.errors import SketchError
 from streamsketch._base.threads import worker_count
+from streamsketch._sketch.groups.state import By
 from streamsketch._sketch.live.arrivals import Arrivals
 from streamsketch._sketch.live.background import Background
 from streamsketch._sketch.live.checkpoint import Checkpoint
@@ -39,6 +40,8 @@ class Follower(Background):
         at least 3 seconds.
     stop_at_end
         Stop once what is there has been read, and report any unreadable file at once.
+    by
+        A column, or a list of them. A `snapshot` is then `Groups`, with a sketch for each key.
     window, step
         Keep only the last `window` of the rows, in steps of `step`, as `Window` does.
     time
@@ -74,6 +77,7 @@ class Follower(Background):
         checkpoint_interval: Any = None,
         patience: Any = None,
         stop_at_end: bool = False,
+        by: By | None = None,
         window: Any = None,
         step: Any = None,
         time: str | None = None,
@@ -83,7 +87,7 @@ class Follower(Background):
     ) -> None:
         check_callback(on_error)
         paths = [*map(_anchored, path if isinstance(path, list | tuple) and path else [path])]
-        blank = blank_state(Options.checked(**options), window, step, time)
+        blank = blank_state(Options.checked(**options), by, window, step, time)
         if blank.is_timed and time is None:
             raise SketchError("A window or a half_life needs time, the column of each row's time.")
         interval = duration("interval", interval)

@@ -1,16 +1,19 @@
-"""The arguments that shape a background sketch, and how they may differ from a checkpoint's."""
+"""The arguments that choose a kind of state, and how they may differ from a checkpoint's."""
 
 import dataclasses
 from typing import Any
 
 from streamsketch._base.config import Options
 from streamsketch._base.errors import SketchError
+from streamsketch._sketch.groups.state import By, GroupsState
 from streamsketch._sketch.state.base import BaseState
 from streamsketch._sketch.state.state import State
 from streamsketch._sketch.state.window import WindowState
 
 
-def blank_state(options: Options, window: Any, step: Any, time: Any) -> BaseState:
+def blank_state(
+    options: Options, by: By | None, window: Any = None, step: Any = None, time: Any = None
+) -> BaseState:
     """The empty state that these arguments ask for. Nothing else needs to know its kind."""
     if (window is None) != (step is None):
         raise SketchError('window and step go together, as in window="1h", step="5m".')
@@ -18,6 +21,10 @@ def blank_state(options: Options, window: Any, step: Any, time: Any) -> BaseStat
         raise SketchError(f"time must be the name of a field, not {time!r}.")
     if time is not None and window is None and options.half_life is None:
         raise SketchError("time has no use without a window or a half_life. Pass one of them.")
+    if by is not None:
+        if window is not None:
+            raise SketchError("by does not go with a window. To favour new rows, use half_life.")
+        return GroupsState.checked(by, options)
     return State(options) if window is None else WindowState.checked(window, step, options)
 
 
