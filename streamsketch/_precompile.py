@@ -11,7 +11,9 @@ from streamsketch._base.errors import SketchError, collected_warnings
 from streamsketch._linalg.dense import Dense
 from streamsketch._linalg.sparse import Sparse
 from streamsketch._linalg.triangular import NARROW_WIDTH
+from streamsketch._sketch.grouped import Groups
 from streamsketch._sketch.sketch import Sketch
+from streamsketch._solvers.regress import regress
 from streamsketch._sources.formats import parquet_vectors
 
 _SKETCHED = {"exact": False, "embedding_size": 64}
@@ -24,7 +26,7 @@ def precompile(
 
     Call it in an image's build, or as a service starts. It covers exact, sketched and adaptive
     sketches of arrays, Arrow columns, single rows and sparse rows, with or without missing values,
-    and Parquet's lists of floats.
+    narrow groups, `regress`, and Parquet's lists of floats.
 
     Parameters
     ----------
@@ -48,8 +50,10 @@ def precompile(
             finalize.pca(Sketch(2, **regime).update(Sparse.of(Dense.of(numbers)).csr))
         for kind in kinds:
             _exercise_wide(kind)
+            _exercise_groups(numbers.astype(kind))
             if kind in (np.float32, np.float64):
                 parquet_vectors.precompile(kind)
+        regress(numbers[:1000], 0, family="poisson")
 
 
 def _exercise_wide(kind: np.dtype) -> None:
@@ -60,6 +64,12 @@ def _exercise_wide(kind: np.dtype) -> None:
     for data in (rows, np.column_stack([rows, rows[:, 0]]), sparse):
         for exact in (None, True):
             finalize.pca(Sketch(2, exact=exact).update(data))
+
+
+def _exercise_groups(rows: Any) -> None:
+    columns = {f"x{index}": np.ascontiguousarray(column) for index, column in enumerate(rows.T)}
+    table = pa.table({"key": np.arange(len(rows)) % 100} | columns)
+    finalize.stats(Groups("key").update(table).update(table[:1]).total())
 
 
 def _exercise(rows: Any, options: dict[str, Any]) -> None:

@@ -4,6 +4,7 @@ Every function here is pure: none changes the sketch, and each may be called whi
 updates it.
 """
 
+from streamsketch.finalize._by_group.coefficients import coefficients
 from streamsketch.finalize._covariance import covariance
 from streamsketch.finalize._cur import CUR, cur
 from streamsketch.finalize._cx import CX, cx
@@ -26,6 +27,7 @@ __all__ = [
     "Leverage",
     "Product",
     "Regression",
+    "coefficients",
     "covariance",
     "cur",
     "cx",

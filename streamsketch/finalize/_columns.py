@@ -24,11 +24,17 @@ def pick(values: Array, indices: Indices) -> Array:
 
 def noise(proxy: Proxy, indices: Indices, *, center: bool) -> Array:
     """For each column, the norm below which a part of it may be nothing but rounding."""
-    arithmetic = max(_LEAST_NOISE, 16 * proxy.eps) * np.sqrt(proxy.moments.squares)
+    moments = proxy.moments
+    uncentred = moments.norms_squared(False)
+    return pick(rounding(moments.squares, uncentred, proxy.eps, center=center), indices)
+
+
+def rounding(centred: Array, uncentred: Array, eps: float, *, center: bool) -> Array:
+    """`noise`, for columns with these sums of squares."""
+    arithmetic = max(_LEAST_NOISE, 16 * eps) * np.sqrt(centred)
     # Values near 1e9 were rounded at that size, and centring does not take that back.
     # Uncentred, the factorisations round at that size too.
-    stored = (2 if center else 32) * _EPS * np.sqrt(proxy.moments.norms_squared(False))
-    return pick(arithmetic + stored, indices)
+    return arithmetic + (2 if center else 32) * _EPS * np.sqrt(uncentred)
 
 
 def rows(proxy: Proxy, indices: Indices, *, center: bool) -> tuple[Array, Array]:

@@ -3,11 +3,15 @@
 import numpy as np
 import pyarrow as pa
 
+from streamsketch._base.types import Array
+from streamsketch._sketch.grouped import Groups
+from streamsketch._sketch.groups.arrays import GroupChunk
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
+from streamsketch.finalize._by_group.table import keyed_table
 
 
-def stats(sketch: Sketch) -> pa.Table:
+def stats(sketch: Sketch | Groups) -> pa.Table:
     """Describe each of the d columns. Never an estimate, whatever the sketch's sizes.
 
     Returns
@@ -15,7 +19,9 @@ def stats(sketch: Sketch) -> pa.Table:
     pyarrow.Table with d rows
         `column`, `count`, `missing`, `mean`, `std`, `min`, `max` and `norm`. `missing` counts the
         missing values seen, in dropped rows too. The rest describe the rows held, after the
-        `missing` rule. `std` divides by n − 1, and is null for a single row.
+        `missing` rule. `std` divides by n − 1, and is null for a single row. For `Groups` there are
+        d rows for each group, in the order of the keys, which come first. A group whose weights
+        are all zero has a null `mean`.
 
     Examples
     --------
@@ -24,6 +30,9 @@ def stats(sketch: Sketch) -> pa.Table:
     >>> ss.finalize.stats(sketch)["mean"].to_pylist()
     [2.0, 20.0]
     """
+    if isinstance(sketch, Groups):
+        cells = sketch._cells(own_means=True)
+        return keyed_table(cells, "column", cells.spec.layout.columns, _of_groups)
     proxy = Proxy.of(sketch)
     moments = proxy.moments
     std = pa.nulls(proxy.width, pa.float64())
@@ -42,3 +51,17 @@ def stats(sketch: Sketch) -> pa.Table:
             "norm": np.sqrt(moments.norms_squared(False)),
         }
     )
+
+
+def _of_groups(chunk: GroupChunk) -> dict[str, Array]:
+    weight, divisor, mean = chunk.weight[:, None], chunk.divisor[:, None], chunk.mean
+    squares = np.where(chunk.minimum == chunk.maximum, 0.0, chunk.squares)
+    return {
+        "count": chunk.count[:, None],
+        "missing": np.zeros(1, np.int64) if chunk.missing is None else chunk.missing,
+        "mean": np.where(weight > 0, mean, np.nan),
+        "std": np.sqrt(squares / np.where(divisor > 0, divisor, np.nan)),
+        "min": chunk.minimum,
+        "max": chunk.maximum,
+        "norm": np.sqrt(squares + weight * mean**2),
+    }
