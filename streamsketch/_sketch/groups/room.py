@@ -1,5 +1,9 @@
 """Where groups are kept, what each costs, and how many there is room for."""
 
+import contextlib
+import functools
+import sys
+
 from streamsketch._base.config import memory
 from streamsketch._base.errors import SketchError, listing
 from streamsketch._sketch.groups.arrays import MOST_WIDTH, GroupArrays
@@ -16,6 +20,11 @@ _LEAST_BUFFER_ROWS = 256
 # What all the buffers together should hold, where there are few enough groups.
 _BUFFER_NUMBERS = 2**24
 _BLOCK_NUMBERS, _LEAST_BLOCK_ROWS = 2**22, 2**12
+
+# In versions 2 and 1 of Linux's control groups.
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# A million groups of 10 columns take nearly this much of the 1.5 GB in which they can be updated.
+_CONTAINER_SHARE = 0.6
 
 
 def shares_arrays(spec: SketchSpec) -> bool:
@@ -43,10 +52,29 @@ def bytes_per_group(spec: SketchSpec) -> int:
     return _STATE_BYTES + method_of(sizes).state_bytes(sizes, width) + kept
 
 
+def _most_bytes() -> int:
+    """Groups grow with the data, so a container's limit counts as well as the machine's memory."""
+    return min(memory.state_limit(), int(_CONTAINER_SHARE * _container_bytes()))
+
+
+@functools.cache
+def _container_bytes() -> int:
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError), open(path) as limit:
+            return int(limit.read())
+    return sys.maxsize
+
+
+def most_groups(spec: SketchSpec) -> int:
+    """No more than this many fit, even with the smallest keys."""
+    most = _most_bytes() // bytes_per_group(spec)
+    return most if shares_arrays(spec) else min(most, MOST_STATES)
+
+
 def check(index: KeyIndex, spec: SketchSpec) -> None:
     """Refuse more groups than there is room for, before any is made."""
-    count, limit = len(index), memory.state_limit()
-    most = limit // (each := bytes_per_group(spec) + index.nbytes // count)
+    count, limit = len(index), _most_bytes()
+    most = limit // (each := bytes_per_group(spec) + index.nbytes // max(count, 1))
     fewer = f"Check that {listing(spec.layout.keys)} in by is not nearly unique to each row"
     if count > max(most, 1):
         raise SketchError(

@@ -1,6 +1,6 @@
 """Everything that `Groups` holds: an index of the keys, and a summary for each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -10,6 +10,7 @@ import numpy as np
 from streamsketch._base.config import Options
 from streamsketch._base.config.checks import as_list
 from streamsketch._base.errors import MergeError, SketchError, listing
+from streamsketch._base.threads import worker_count
 from streamsketch._base.types import Array
 from streamsketch._columns.keys import Keys, compute, key_names, taken
 from streamsketch._columns.layout import Layout
@@ -90,6 +91,13 @@ class GroupsState(KeyedState, AgeingState):
             self._put(self._enter(keys.columns)[keys.codes], rows, workers)
         return count - len(rows)
 
+    def check_room(self, coming: Iterable[Keys]) -> None:
+        index = self.index
+        for keys in coming:
+            kept = keys.where(~keys.nulls()) if self.options.missing == "drop" else keys
+            index, _ = index.including(kept.columns, self.key_names)
+            room.check(index, self.fixed)
+
     def _enter(self, keys: Columns) -> Array:
         """The codes of these distinct keys. New ones are refused if there is no room for them."""
         self.index, codes = self.index.including(keys, self.key_names)
@@ -105,15 +113,17 @@ class GroupsState(KeyedState, AgeingState):
             self.arrays.add(codes, values, rows.weights, len(self.index), workers)
             return
         order = np.argsort(codes, kind="stable")
-        most_buffered = room.buffer_rows(self.fixed, len(self.index))
         for at in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
             state, own = self.writable(int(codes[at[0]])), rows_at(rows, at.copy())
             if self.options.missing == "mean" and self.missing_counts is not None:
                 # A state imputes only if it has counts. The true ones are in `gaps`.
                 state.missing_counts = np.zeros(self.fixed.width, np.int64)
             state.put(own, workers)
-            if state.n_buffered >= most_buffered:
-                state.flush(workers)
+            self._limit_buffer(state, workers)
+
+    def _limit_buffer(self, state: State, workers: int) -> None:
+        if state.n_buffered >= room.buffer_rows(self.fixed, len(self.index)):
+            state.flush(workers)
 
     def _count_missing(self, counts: Array | None) -> None:
         if counts is not None:
@@ -140,7 +150,8 @@ class GroupsState(KeyedState, AgeingState):
     def merge(self, other: BaseState) -> None:
         if not isinstance(other, type(self)):
             raise mixed_kinds(self, other)
-        if self.by != other.by and self.key_names != other.key_names:
+        are_named = self.spec is not None and other.spec is not None
+        if self.key_names != other.key_names and (are_named or self.by != other.by):
             raise MergeError(
                 f"The groups differ in by ({listing(self.key_names)}, against "
                 f"{listing(other.key_names)}). Build both with the same by."
@@ -161,11 +172,11 @@ class GroupsState(KeyedState, AgeingState):
         if self.arrays is not None and other.arrays is not None:
             self.arrays.merge(other.arrays, codes, order)
         for code, state in other.states.items():
-            self.writable(int(codes[code])).merge(state)
+            (ours := self.writable(int(codes[code]))).merge(state)
+            self._limit_buffer(ours, worker_count())
 
     def convert(self, spec: SketchSpec, name: str) -> None:
-        if len(self.index):
-            room.check(self.index, spec)
+        room.check(self.index, spec)
         if self.arrays is not None and not room.shares_arrays(spec):
             self.states = {code: self._leaf(code) for code in range(len(self.index))}
             self.arrays = None

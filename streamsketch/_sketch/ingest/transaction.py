@@ -1,5 +1,6 @@
 """One all-or-nothing addition of batches to a state, keyed or not."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,10 +122,18 @@ class Transaction:
         """Groups may be many, so a block is read whole and only then shared out."""
         batch, where, spec = incoming.batch, incoming.where, state.fixed
         assert not isinstance(batch, Dense)
-        for start in range(0, len(rows), size := room.block_rows(spec)):
-            span = rows[start : start + size]
-            first_row, part = incoming.first_row + span.start, batch.slice(span.start, len(span))
-            keys = Keys.read(part, spec.layout.keys, spec.options.missing, where, first_row)
+        size = room.block_rows(spec)
+
+        def keyed_spans() -> Iterator[tuple[range, int, Keys]]:
+            for span in (rows[start : start + size] for start in range(0, len(rows), size)):
+                part, first_row = batch.slice(span.start, len(span)), incoming.first_row + span[0]
+                keys = Keys.read(part, spec.layout.keys, spec.options.missing, where, first_row)
+                yield span, first_row, keys
+
+        # Keys alone are quick to read, so too many in a long batch are refused before any work.
+        if len(rows) > max(size, room.most_groups(spec) - len(state.index)):
+            state.check_room(keys for _, _, keys in keyed_spans())
+        for span, first_row, keys in keyed_spans():
             block = self._read(state, incoming, span, first_row)
             self._lacked_weights |= _lacks_weights(block)
             self.n_dropped += state.add(keys, block, where, first_row, self.workers)

@@ -15,6 +15,7 @@ import streamsketch as ss
 from streamsketch import finalize
 from streamsketch._base.config import memory
 from streamsketch._sketch.groups import room
+from streamsketch._sketch.groups.arrays import GroupArrays
 from streamsketch._sketch.proxy import Proxy
 
 NAMES = ["a", "b", "c"]
@@ -221,6 +222,8 @@ def test_groups_are_not_taken_for_a_sketch_or_a_window():
             ss.merge([first, second])
     with pytest.raises(ss.MergeError, match="differ in by"):
         groups.merge(ss.Groups("j", columns=NAMES))
+    with pytest.raises(ss.MergeError, match="differ in by"):
+        ss.merge(ss.ingest([{name: 1, "a": 2.0}], by=0) for name in "jk")
     with pytest.raises(ss.SketchError, match=r"groups\.total\(\).*groups\[key\]"):
         finalize.pca(groups)
     with pytest.raises(ss.FormatError, match="without groups"):
@@ -235,3 +238,13 @@ def test_empty_groups_are_an_empty_mapping_that_can_be_saved():
     groups = ss.Groups.from_bytes(make().to_bytes())
     assert (dict(groups), groups.get(1), groups.total().n_rows, groups.by) == ({}, None, 0, ("k",))
     assert_holds(groups.update(rows()), rows())
+
+
+def test_a_long_batch_with_too_many_keys_is_refused_before_any_group_is_made(monkeypatch):
+    monkeypatch.setattr(room, "_container_bytes", lambda: 2**20)
+    monkeypatch.setattr(room, "block_rows", lambda spec: 1000)
+    table = pa.table({"k": np.arange(20_000) % 7, "id": np.arange(20_000), "a": np.ones(20_000)})
+    assert ss.ingest(table, by="k")[6].n_rows == 20_000 // 7
+    monkeypatch.setattr(GroupArrays, "add", None)
+    with pytest.raises(ss.SketchError, match="too many groups"):
+        ss.ingest(table, by="id")
