@@ -11,6 +11,7 @@ from streamsketch._base.progress import Advance, progress_bar
 from streamsketch._columns.arrow.structs import with_parents
 from streamsketch._columns.drift import Drift, looked_ahead
 from streamsketch._columns.times import as_seconds, check_count
+from streamsketch._sketch.groups import room
 from streamsketch._sketch.ingest.identity import Identification
 from streamsketch._sketch.ingest.records import Records
 from streamsketch._sketch.ingest.tables import close_tables, open_tables
@@ -186,6 +187,8 @@ class Feed:
             # The exact kernels gain nothing from longer blocks, and wait for the first.
             more = min(2**15, 2**21 // spec.width) if spec.sizes.exact else 2**15
             batch_rows = max(256, min(2 * least + more, _BATCH_NUMBERS // spec.width))
+            if spec.layout.keys:  # Each group should get several rows of a batch.
+                batch_rows = max(batch_rows, room.block_rows(spec) // 2)
             if not spec.options.sample_size:
                 columns = (*spec.layout.needed, *with_parents(self._time_column()))
         begun: list[InputSplit] = []
