@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pyarrow as pa
@@ -29,6 +29,19 @@ class Decoded:
 
     batches: list[Traced] = field(default_factory=list)
     failures: list[tuple[int, str]] = field(default_factory=list)
+    # Reads some of the messages again, where the type of a value depends on its neighbours.
+    again: Callable[[list[bytes]], "Decoded"] | None = None
+
+    def apart(self, batch: Any, indices: Array, messages: list[bytes]) -> Traced:
+        """A slice of a batch, typed by its own messages. Beside 1.5, a 64-bit id was rounded."""
+        if self.again is not None:
+            alone = self.again([messages[index] for index in np.unique(indices)]).batches
+            if len(alone) == 1 and len(own := cast(pa.RecordBatch, alone[0][0])) == len(batch):
+                # Fields that only the neighbours had stay, as nulls.
+                columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+                columns.update(zip(own.schema.names, own.columns, strict=True))
+                batch = pa.record_batch(columns)
+        return batch, indices
 
     def fail(self, index: int, error: Exception) -> None:
         reason = str(error) if isinstance(error, DataError) else f"{type(error).__name__}: {error}"

@@ -88,10 +88,13 @@ class Folding:
                 edges = message_edges(indices)
                 if len(edges) == 2:
                     failures.append((int(indices[0]), str(error)))
-                else:
-                    cut = int(edges[len(edges) // 2])
-                    pending.append((batch.slice(cut, len(batch) - cut), indices[cut:]))
-                    pending.append((batch.slice(0, cut), indices[:cut]))
+                    continue
+                cut, options = int(edges[len(edges) // 2]), held.options
+                # Only labels need every digit of a whole number.
+                has_labels = held.fixed.layout.keys or options.categories or options.hashed
+                for start, stop in ((cut, len(batch)), (0, cut)):
+                    half = batch.slice(start, stop - start), indices[start:stop]
+                    pending.append(decoded.apart(*half, chunk.values) if has_labels else half)
         counts["n_bad"] = len(failures)
         # Offsets without a row go in too, so the ledger of a partition is always one range.
         held.ledger.add(source, position_of(held, source), chunk.stop)

@@ -8,6 +8,7 @@ at least one row. With as many rows as messages, each gave exactly one.
 import codecs
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,10 @@ _SPACE = b" \t\r\n"
 
 
 def decode_json(messages: list[bytes]) -> Decoded:
+    return replace(_decoded(messages), again=_decoded)
+
+
+def _decoded(messages: list[bytes]) -> Decoded:
     if (rows := uniform_rows(messages)) is not None:
         return Decoded([(rows, np.arange(len(messages)))])
     decoded = Decoded()

@@ -49,6 +49,19 @@ def test_a_bad_key_costs_only_its_message(broker, topic, tmp_path, place):
     assert (counts["n_rows"], counts["n_bad"] + counts["n_dropped"]) == (100, 5)
 
 
+@pytest.mark.parametrize("option", ["by", "categories"])
+def test_a_fraction_does_not_round_the_long_ids_beside_it(broker, topic, read, option):
+    ids = [2**60, 2**60 + 1]
+    messages = [{"id": ids[n % 2], "x": n} for n in range(100)]
+    broker.send(topic, [*messages[:70], {"id": 1.5, "x": 0}, *messages[70:]], partition=0)
+    with pytest.warns(ss.SketchWarning, match="offset 70 "):
+        held = read(**{option: "id" if option == "by" else {"id": ids}})
+    if option == "by":
+        assert {key: group.n_rows for key, group in held.items()} == dict.fromkeys(ids, 50)
+    else:
+        assert ss.finalize.stats(held)["mean"].to_pylist() == pytest.approx([0.5, 0.5, 49.5])
+
+
 def test_a_misspelt_key_can_be_corrected(broker, topic, read):
     broker.send(topic, sales(0, 40).to_pylist())
     with pytest.warns(ss.SketchWarning), pytest.raises(ss.DataError, match="shops"):
