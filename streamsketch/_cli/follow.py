@@ -30,8 +30,6 @@ def follow_inputs(
     )
     if saved != os.path.realpath(output):
         follower._arrivals.own_files.add(os.path.realpath(output))
-        follower._loop.on_checkpoint = lambda held: storage.write_atomically(
-            output, storage.encode(held.flushed())
-        )
+        follower._loop.on_checkpoint = lambda held: storage.write(output, held.flushed())
     follower._run_until_signal()
     return follower.counts()

@@ -71,7 +71,7 @@ def _save(state: BaseState, path: str) -> None:
     ledger = fork.ledger
     # A file that has not been started may still be repaired or replaced.
     ledger.stamps = {name: stamp for name, stamp in ledger.stamps.items() if name in ledger.spans}
-    storage.write_atomically(path, storage.encode(fork))
+    storage.write(path, fork)
 
 
 def _check_same_run(held: BaseState, fresh: Transaction, files: list[File], path: str) -> None:

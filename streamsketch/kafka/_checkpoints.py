@@ -63,7 +63,7 @@ class Checkpoints:
                 held, time_note = self.blank.fork(), {"time": self.time_field}
                 held.ledger = saved.ledger
                 held.ledger.notes = {s: note | time_note for s, note in saved.ledger.notes.items()}
-                storage.write_atomically(self.path(name), storage.encode(held), temporary)
+                storage.write(self.path(name), held, temporary)
 
     def names(self) -> list[str]:
         if self.folder is None or not os.path.isdir(self.folder):
@@ -96,13 +96,13 @@ class Checkpoints:
 
     def save(self, name: str, source: str, held: BaseState, *, wait: bool) -> bool:
         """Whether the file is now at least as far on as `held`."""
-        contents = storage.encode(held.flushed())
+        flushed = held.flushed()
         with self._locked(name, wait=wait) as temporary:
             if temporary is None:
                 return False
             saved = self.read(name)
             if saved is None or position_of(saved, source) < position_of(held, source):
-                storage.write_atomically(self.path(name), contents, temporary)
+                storage.write(self.path(name), flushed, temporary)
         return True
 
     def find_spec(self) -> SketchSpec | None:
@@ -118,7 +118,7 @@ class Checkpoints:
                     return
                 held = self.blank.fork()
                 held.spec, held.ledger.notes = spec, {"": {"time": self.time_field}}
-                storage.write_atomically(self.path(_COLUMNS), storage.encode(held), temporary)
+                storage.write(self.path(_COLUMNS), held, temporary)
         self.spec = spec
 
     @contextlib.contextmanager

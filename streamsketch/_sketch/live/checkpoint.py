@@ -53,7 +53,7 @@ class Checkpoint:
         return held
 
     def save(self, held: BaseState) -> None:
-        storage.write_atomically(self.path, storage.encode(held.flushed()), self._temporary)
+        storage.write(self.path, held.flushed(), self._temporary)
 
     def close(self) -> None:
         self._lock.close()
