@@ -16,7 +16,6 @@ from streamsketch._cli.output import print_json, print_lines, print_table, shape
 from streamsketch._cli.streams import HalfLife, Step, WindowSpan, noteworthy, span, time_option
 
 _NAMES_SHOWN = 12
-_CHECKPOINT_SECONDS = 30.0
 
 Output = Annotated[
     str, typer.Option("--output", "-o", metavar="FILE", help="Where to save the sketch.")
@@ -25,6 +24,7 @@ Output = Annotated[
 
 @partial(reads_data, grouped=True)
 def sketch(
+    context: typer.Context,
     inputs: Inputs,
     output: Output,
     checkpoint: Annotated[
@@ -32,11 +32,13 @@ def sketch(
         typer.Option(metavar="FILE", help="Save progress here, and resume from it if it exists."),
     ] = None,
     checkpoint_every: Annotated[
-        float | None,
+        float,
         typer.Option(
-            metavar="SECONDS", min=0, help="Time between checkpoints. Default: 30, or --interval."
+            metavar="SECONDS",
+            min=0,
+            help="Time between saves. --follow defaults to --interval.",
         ),
-    ] = None,
+    ] = 30,
     follow: Annotated[
         bool, typer.Option("--follow", help="Keep adding new rows, until Ctrl-C or SIGTERM.")
     ] = False,
@@ -67,8 +69,9 @@ def sketch(
     if follow:
         from streamsketch._cli.follow import follow_inputs
 
+        origin = context.get_parameter_source("checkpoint_every")
         # Zero asks for every chance to save.
-        every = None if checkpoint_every is None else checkpoint_every or 1e-9
+        every = None if origin and origin.name == "DEFAULT" else checkpoint_every or 1e-9
         counts = follow_inputs(
             inputs, reading, output, checkpoint, checkpoint_interval=every, **given
         )
@@ -82,8 +85,7 @@ def sketch(
         return
     from streamsketch._cli.resume import sketch_resuming
 
-    seconds = _CHECKPOINT_SECONDS if checkpoint_every is None else checkpoint_every
-    save(sketch_resuming(sources, reading, output, checkpoint, seconds), output, as_json)
+    save(sketch_resuming(sources, reading, output, checkpoint, checkpoint_every), output, as_json)
     Path(checkpoint).unlink(missing_ok=True)
 
 
