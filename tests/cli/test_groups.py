@@ -70,3 +70,8 @@ def test_stats_of_many_days(run):
     line = "stats days.parquet --by day"
     assert run(line).row("2020-02-01")[:5] == ["2020-02-01", "x", "1", "0", "31"]
     assert [row["day"] for row in run(line, "--json").json()] == days.astype(str).tolist()
+
+
+def test_a_key_may_have_the_name_of_a_heading(run):
+    pq.write_table(pa.table({"column": ["left", "right"], "x": [1.0, 2.0]}), "odd.parquet")
+    assert run("stats odd.parquet --by column").row("right")[:5] == ["right", "x", "1", "0", "2"]

@@ -24,7 +24,7 @@ def stats(inputs: Inputs, as_json: AsJson = False, *, reading: Reading) -> None:
         print_json(plain(records))
         return
     # Any keys come before the name of the column.
-    n_labels = table.column_names.index("column") + 1
+    n_labels = len(getattr(sketch, "by", ())) + 1
     labels, measures = table.column_names[:n_labels], table.column_names[n_labels:]
     rows = [
         [*(_label(row[name]) for name in labels), *(number(row[name]) for name in measures)]
