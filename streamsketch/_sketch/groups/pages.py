@@ -3,8 +3,12 @@
 A fork that copied each page it changed would double the memory of a state whenever a batch reached
 every page. So a change that is small beside a shared page waits beside it. It is applied when the
 page is read or next changed, by which time the older state, and its claim on the page, is gone.
+A larger change does copy the page. If the state is large, the older page then moves to a file.
 """
 
+import contextlib
+import os
+import weakref
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,13 +16,16 @@ import numpy as np
 
 from streamsketch._base.types import Array
 from streamsketch._linalg.buffers import mapped_zeros
+from streamsketch._sketch.groups.spill import Spillable, SpillFile
 
 # Large enough that Python's work for each page is slight, and small enough to copy at once.
 _PAGE_BYTES = 2**21
 # As shares of a page: the changes that may wait in one fork, and those that the next fork inherits.
-_MOST_WAITING, _MOST_INHERITED = 1 / 2, 1 / 16
+_MOST_WAITING, _MOST_INHERITED = 1 / 4, 1 / 16
 # What a waiting change costs in Python objects, which also bounds their number.
 _CHANGE_BYTES = 1024
+# Below this size, a second copy of a state does less harm than writing to a disk.
+_SPILLED_BYTES = 2**29
 
 
 class Change(NamedTuple):
@@ -32,7 +39,7 @@ class Page:
     """`size` rows: an array, then zeros, with some changes still to be applied."""
 
     def __init__(
-        self, size: int, array: Array, changes: tuple[Change, ...] = (), waiting_bytes: int = 0
+        self, size: int, array: Spillable, changes: tuple[Change, ...] = (), waiting_bytes: int = 0
     ) -> None:
         # One attribute, so that a thread never sees an array with changes that it already has.
         self.size, self.content = size, (array, changes, waiting_bytes)
@@ -40,7 +47,7 @@ class Page:
     def copied(self) -> Array:
         array, changes, _ = self.content
         copy = mapped_zeros((self.size, array.shape[1]), np.float64)
-        copy[: len(array)] = array
+        copy[: array.shape[0]] = array.read()
         for change in changes:
             change.apply(copy)
         return copy
@@ -48,10 +55,10 @@ class Page:
     def settled(self) -> Array:
         """The rows. What the page stands for stays the same, so any thread may ask."""
         array, changes, _ = self.content
-        if changes or len(array) < self.size:
-            array = self.copied()
+        if changes or array.shape[0] < self.size:
+            array = Spillable(self.copied())
             self.content = array, (), 0
-        return array
+        return array.read()
 
 
 class Pages:
@@ -62,6 +69,8 @@ class Pages:
         # Since the last fork: the pages that have changed, and those that nothing else refers to.
         self._changed: set[int] = set()
         self._owned: set[int] = set()
+        # A weak reference: the file belongs to the older state, and goes with it.
+        self._spill_file: Callable[[], SpillFile | None] = lambda: None
 
     def __len__(self) -> int:
         return len(self._pages)
@@ -85,13 +94,13 @@ class Pages:
             if start < self.n_rows:
                 self._pages[-1] = Page(size, *self._pages[-1].content)
             else:
-                self._pages.append(Page(size, np.empty((0, self.row_size))))
+                self._pages.append(Page(size, Spillable(np.empty((0, self.row_size)))))
         self.n_rows = n_rows
 
     def extend(self, rows: Array) -> None:
         """Add rows that nobody else will write to. Whole pages are kept without a copy."""
         if 0 < len(rows) <= self.page_rows and not self.n_rows % self.page_rows:
-            self._pages.append(Page(len(rows), np.require(rows, None, ["C", "W"])))
+            self._pages.append(Page(len(rows), Spillable(np.require(rows, None, ["C", "W"]))))
             self.n_rows += len(rows)
             return
         while len(rows):
@@ -107,7 +116,8 @@ class Pages:
         page = self._pages[index]
         array, _, waiting = page.content
         if index not in self._changed and waiting > _MOST_INHERITED * array.nbytes:
-            array, waiting = page.settled(), 0
+            page.settled()
+            array, _, waiting = page.content
         return waiting + nbytes + _CHANGE_BYTES <= _MOST_WAITING * array.nbytes
 
     def defer(self, index: int, change: Change) -> None:
@@ -121,9 +131,18 @@ class Pages:
         """A page's rows, to be changed in place."""
         if index not in self._owned:
             page = self._pages[index]
-            self._pages[index] = Page(page.size, page.copied())
+            self._pages[index] = Page(page.size, Spillable(page.copied()))
             self._owned.add(index)
+            self._spill(page.content[0])
         return self[index]
+
+    def _spill(self, replaced: Spillable) -> None:
+        is_large = 8 * self.n_rows * self.row_size >= _SPILLED_BYTES
+        if is_large and replaced.nbytes and hasattr(os, "pwrite"):
+            with contextlib.suppress(OSError):  # Without room on a disk, it stays in memory.
+                file = self._spill_file() or SpillFile()
+                self._spill_file = weakref.ref(file)
+                replaced.spill(file)
 
     def change(self, index: int, change: Change) -> None:
         if self.may_wait(index, change.nbytes):

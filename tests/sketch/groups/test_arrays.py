@@ -1,4 +1,5 @@
 import pickle
+import weakref
 from fractions import Fraction
 
 import numpy as np
@@ -157,6 +158,20 @@ def test_an_update_of_every_group_copies_no_page():
     for old, new in zip(before._pages._pages, after._pages._pages, strict=True):
         assert old.content[0] is new.content[0]
     assert_holds(after, np.tile(codes, 2), np.vstack([rows, rows + 1]))
+
+
+@pytest.mark.parametrize("has_room", [True, False])
+def test_a_large_state_that_is_replaced_moves_to_a_file_and_comes_back(monkeypatch, has_room):
+    monkeypatch.setattr(pages, "_SPILLED_BYTES", 0)
+    if not has_room:
+        monkeypatch.setattr("os.pwrite", lambda *arguments: 0)
+    codes, rows = np.arange(3000) % 100, np.random.default_rng(5).normal(size=(3000, 4))
+    before = built(codes[:500], rows[:500])
+    in_memory = [weakref.ref(array) for array in before.stored()]
+    after = added(before, codes[500:], rows[500:])
+    assert [each() is None for each in in_memory] == [has_room] * 3
+    assert_holds(before, codes[:500], rows[:500])
+    assert_holds(after, codes, rows)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 1e200])
