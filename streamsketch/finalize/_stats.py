@@ -1,11 +1,15 @@
 """Exact statistics of each column."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pyarrow as pa
 
 from streamsketch._base.types import Array
+from streamsketch._sketch.cells import Cells
 from streamsketch._sketch.grouped import Groups
 from streamsketch._sketch.groups.arrays import GroupChunk
+from streamsketch._sketch.groups.state import GroupsState
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
 from streamsketch.finalize._by_group.table import keyed_table
@@ -31,8 +35,7 @@ def stats(sketch: Sketch | Groups) -> pa.Table:
     [2.0, 20.0]
     """
     if isinstance(sketch, Groups):
-        cells = sketch._cells(own_means=True)
-        return keyed_table(cells, "column", cells.spec.layout.columns, _of_groups)
+        return _by_group(sketch)
     proxy = Proxy.of(sketch)
     moments = proxy.moments
     std = pa.nulls(proxy.width, pa.float64())
@@ -51,6 +54,26 @@ def stats(sketch: Sketch | Groups) -> pa.Table:
             "norm": np.sqrt(moments.norms_squared(False)),
         }
     )
+
+
+def _by_group(groups: Groups) -> pa.Table:
+    state = groups._snapshot()
+    if state.n_rows and not state.fixed.sizes.exact:
+        keys, chunks = state.index.table(state.key_names), _approximate_chunks(state)
+    else:
+        cells = Cells(state, own_means=True)
+        keys, chunks = cells.keys, cells.chunks()
+    return keyed_table(keys, chunks, "column", state.fixed.layout.columns, _of_groups)
+
+
+def _approximate_chunks(state: GroupsState) -> Iterator[GroupChunk]:
+    """Their moments are exact too. One row with the columns' norms stands in for each factor."""
+    names = "count", "weight", "divisor", "shift", "offset", "minimum", "maximum"
+    for code in range(len(state.index)):
+        proxy = Proxy(state.group(code).flushed().imputed())
+        fields = {name: np.array([getattr(proxy.moments, name)]) for name in names}
+        norms = np.sqrt(proxy.moments.squares)[None, None]
+        yield GroupChunk(code, factor=norms, missing=proxy.missing_counts[None], **fields)
 
 
 def _of_groups(chunk: GroupChunk) -> dict[str, Array]:

@@ -1,6 +1,6 @@
 """The rows of an answer for each group, after the groups' keys."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +8,6 @@ import pyarrow as pa
 from streamsketch._base.types import Array
 from streamsketch._columns.keys import compute
 from streamsketch._columns.passthrough import distinct
-from streamsketch._sketch.cells import Cells
 from streamsketch._sketch.groups.arrays import GroupChunk
 
 # Repeated text is built in pieces, since one Arrow array holds at most 2 GB of it.
@@ -16,16 +15,20 @@ _PIECE_GROUPS = 2**14
 
 
 def keyed_table(
-    cells: Cells, heading: str, labels: Sequence[str], of: Callable[[GroupChunk], dict[str, Array]]
+    keys: pa.Table,
+    chunks: Iterable[GroupChunk],
+    heading: str,
+    labels: Sequence[str],
+    of: Callable[[GroupChunk], dict[str, Array]],
 ) -> pa.Table:
     """A row for each group and label, in the order of the keys.
 
     `of` gives arrays that broadcast to g × labels, with NaN for null.
     """
-    keys, found = cells.keys, {}
+    found = {}
     order = compute().sort_indices(keys, [(at, "ascending") for at in range(keys.num_columns)])
     places = np.argsort(order.to_numpy())
-    for chunk in cells.chunks():
+    for chunk in chunks:
         for name, values in of(chunk).items():
             if name not in found:
                 found[name] = np.empty((len(keys), len(labels)), values.dtype)

@@ -47,11 +47,12 @@ def test_statistics_equal_those_of_pandas():
 
 
 @pytest.mark.parametrize("missing", ["drop", "zero", "mean"])
-def test_statistics_equal_those_of_each_sketch(missing):
+@pytest.mark.parametrize("exact", [True, False])
+def test_statistics_equal_those_of_each_sketch(missing, exact):
     frame = shops(mean=1e9)
     frame.loc[::7, "b"] = np.nan
     with warnings.catch_warnings(action="ignore"):
-        groups = ss.ingest(frame, by="shop", weight="w", missing=missing)
+        groups = ss.ingest(frame, by="shop", weight="w", missing=missing, exact=exact)
     for key, found in by_shop(finalize.stats(groups)):
         wanted = finalize.stats(groups[key]).to_pandas()
         assert list(found["column"]) == list(wanted["column"])
