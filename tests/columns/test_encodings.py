@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 import streamsketch as ss
 from streamsketch._base import config as _config
 from streamsketch._columns.hashed import hashes
+from streamsketch._sketch.state.state import State
 from streamsketch.kafka._columns import voted_layout
 
 PAIRS = pa.map_(pa.int32(), pa.float64())
@@ -125,5 +126,5 @@ def test_a_file_whose_sizes_cannot_fit_is_refused(options, monkeypatch):
 def test_kafkas_vote_keeps_the_weight_encodings_and_rare_fields():
     rows = [{"c": "a", "w": 1, "n": {"x": 1, "rare": k or None}} for k in (0, 0, 1)]
     options = _config.Options.checked(weight="w", categories={"c": ["a"]}, missing="mean")
-    layout = voted_layout([(pa.RecordBatch.from_pylist(rows), np.arange(3))], options, None)
+    layout = voted_layout([(pa.RecordBatch.from_pylist(rows), np.arange(3))], State(options), None)
     assert (sorted(layout.columns), layout.weight) == (["c=a", "n.rare", "n.x"], "w")
