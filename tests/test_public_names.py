@@ -9,10 +9,11 @@ import pytest
 import streamsketch as ss
 
 MODULES = {
-    "": "DataError Follower FormatError LeastSquares MergeError Sketch SketchError SketchWarning "
-    "Window csv finalize from_long ingest load lstsq matmul merge precompile project",
-    ".finalize": "CUR CX Leverage PCA Product QB Regression SVD covariance cur cx leverage load "
-    "pca product qb regression sample sparsify stats svd",
+    "": "DataError Follower FormatError Groups LeastSquares MergeError Sketch SketchError "
+    "SketchWarning Window csv finalize from_long ingest load lstsq matmul merge precompile "
+    "project regress",
+    ".finalize": "CUR CX Leverage PCA Product QB Regression SVD coefficients covariance cur cx "
+    "leverage load pca product qb regression sample sparsify stats svd",
     ".parts": "Block Context Field MergeContext Part check_part register",
     ".kafka": "Consumer consume",
     ".engines": "dask spark",
@@ -42,6 +43,7 @@ BACKGROUND = "counts error running snapshot start stop wait"
 MEMBERS = {
     "Sketch": f"{HOLDER} decay info ingest nbytes part",
     "Window": f"{HOLDER} advance ingest load n_late sketch span step",
+    "Groups": f"{HOLDER} by decay info ingest items keys nbytes total",
     "Part": "decay fields from_block invariants merge name reorder takes_nan takes_sparse",
     "Field": "axes",
     "Block": "centered_tiles is_sparse mean random shape to_numpy to_sparse weights",
@@ -57,7 +59,9 @@ MEMBERS = {
     "Leverage": f"{APPLICABLE} column_scores rank score score_error to_arrow",
     "Product": f"{RESULT} error exact matrix precision",
     "Regression": f"{APPLICABLE} coef features intercept intercept_pvalue intercept_stderr n_rows "
-    "predict pvalues r2 rank residual_excess residual_norm ridge stderr summary target to_arrow",
+    "predict pvalues r2 rank residual_excess residual_norm ridge stderr summary target to_arrow "
+    "absorbed cluster conf_int converged deviance errors family lasso log_likelihood n_clusters "
+    "n_iterations n_levels n_singletons null_deviance total_frequency within_r2",
     "Consumer": f"{BACKGROUND} lag",
     "Follower": BACKGROUND,
     "ColumnSelector": f"{ESTIMATOR} components_ indices_ relative_error_",

@@ -17,6 +17,8 @@ from streamsketch._columns.arrow.structs import unnested
 from streamsketch._columns.encodings import Place
 from streamsketch._columns.selection import column_names, input_names, resolve
 from streamsketch._sources.batches import ARROW_ERRORS, Batch, Matrix
+from streamsketch._sources.text.spelling import PADDED
+from streamsketch._sources.text.stated import IN_CSV
 
 TEXT = pa.large_string()
 # A column that has had only nulls has no type yet.
@@ -144,6 +146,11 @@ def key_column(batch: Batch, name: str, where: str, may_lack: bool = False) -> p
     if names.count(name) > 1:
         raise DataError(f"{where or 'The data'} has more than one column {name!r}. Rename them.")
     if name in names:
+        if not isinstance(batch, Matrix) and PADDED in (batch.field(name).metadata or ()):
+            warn(
+                f"The keys in column {name!r} of {where or 'the data'} are read as numbers, so 007 "
+                f"and 7 are one key. To keep them apart, set text_columns={[name]!r}{IN_CSV}."
+            )
         return batch.column(names.index(name))
     if may_lack:
         return pa.nulls(len(batch))

@@ -226,6 +226,9 @@ def head_of(dialect: Dialect, rows: list[Record], columns: Columns) -> pa.Record
             arrays[at] = converted(without(text, dialect.na_values), kinds[at], dialect.decimal)
     stated = dialect.stated.text_columns
     labels = {at: {spelling.LABELS: b""} for at in wanted if names[at] in stated}
+    for at in wanted:
+        if kinds[at] == _WHOLE and spelling.are_unevenly_padded(values[at]):
+            labels[at] = {spelling.PADDED: b""}
     return _batch({at: arrays[at] for at in wanted}, names, labels)
 
 

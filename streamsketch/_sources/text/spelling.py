@@ -11,6 +11,8 @@ import pyarrow as pa
 UNITS = b"streamsketch.units"
 # In a field's metadata: this text is known to be labels, whatever it looks like.
 LABELS = b"streamsketch.labels"
+# Marks a column of whole numbers in which leading zeros may be all that tells two values apart.
+PADDED = b"streamsketch.padded"
 
 TEXT_NA_VALUES = ("", "NA", "N/A", "#N/A", "<NA>", "NULL", "null", "NaN", "nan", "\\N")
 # Among words these may be levels, but among numbers they can only be missing values.
@@ -135,6 +137,11 @@ def are_numbers(words: Sequence[str]) -> bool:
     if not numbers or (any(map(_CODE, numbers)) and all(map(str.isdigit, numbers))):
         return False
     return 2 * len(numbers) >= len(words) or 2 * len(set(numbers)) > len(set(words))
+
+
+def are_unevenly_padded(values: Sequence[str]) -> bool:
+    """As 007 and 7 are. Codes of one width stay distinct as numbers."""
+    return any(map(_CODE, values)) and len({len(each) for each in values if each.isdigit()}) > 1
 
 
 def _are_counts(values: Sequence[str]) -> bool:

@@ -188,3 +188,13 @@ def test_tuples_that_arrive_a_few_at_a_time_are_counted_as_python_counts_them(co
         expected.update(zip(numbers, texts, strict=True))
     assert {key: sketch.n_rows for key, sketch in groups.items()} == expected
     assert len(groups) == len(expected)
+
+
+def test_csv_keys_that_only_leading_zeros_tell_apart_never_join_silently(tmp_path):
+    path = tmp_path / "codes.csv"
+    path.write_text("code,month,x\n007,01,1.5\n7,02,2.5\n07,11,4.5\n")
+    with pytest.warns(ss.SketchWarning, match="text_columns") as said:
+        assert list(ss.ingest(path, by="code")) == [7]
+    assert len(said) == 1
+    assert list(ss.ingest(ss.csv(path, text_columns="code"), by="code")) == ["007", "07", "7"]
+    assert list(ss.ingest(path, by="month")) == [1, 2, 11]
