@@ -43,7 +43,7 @@ BACKGROUND = "counts error running snapshot start stop wait"
 MEMBERS = {
     "Sketch": f"{HOLDER} decay info ingest nbytes part",
     "Window": f"{HOLDER} advance ingest load n_late sketch span step",
-    "Groups": f"{HOLDER} by decay info ingest items keys nbytes total",
+    "Groups": f"{HOLDER} by decay info ingest nbytes total",
     "Part": "decay fields from_block invariants merge name reorder takes_nan takes_sparse",
     "Field": "axes",
     "Block": "centered_tiles is_sparse mean random shape to_numpy to_sparse weights",
