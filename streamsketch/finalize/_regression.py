@@ -1,16 +1,20 @@
 """Linear regression of some columns on others."""
 
 from collections import Counter
+from collections.abc import Sequence
 from numbers import Integral
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from streamsketch._base.config import non_negative, one_of
+from streamsketch._base.config.checks import as_list
 from streamsketch._base.errors import SketchError, listing, warn
 from streamsketch._base.types import Array
 from streamsketch._columns.categories import Categories
 from streamsketch._columns.vectors import Vector
+from streamsketch._sketch.cells import Cells
+from streamsketch._sketch.grouped import Groups
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
 from streamsketch.finalize._columns import Keys, noise
@@ -18,12 +22,15 @@ from streamsketch.finalize._fitting.lasso import solve_lasso
 from streamsketch.finalize._fitting.model import Regression
 from streamsketch.finalize._fitting.sampled_fit import solve_on_sample
 from streamsketch.finalize._fitting.solution import Solution, solve_on_sketch
+from streamsketch.finalize._panel.fit import fit_panel
 
 
 def regression(
-    sketch: Sketch,
+    sketch: Sketch | Groups,
     target: Keys,
     features: Keys | None = None,
+    absorb: str | Sequence[str] | None = None,
+    cluster: str | Sequence[str] | None = None,
     *,
     intercept: bool = True,
     ridge: float = 0.0,
@@ -40,11 +47,17 @@ def regression(
 
     Parameters
     ----------
+    sketch : Sketch or Groups
+        `Groups` give one fit of all their rows.
     target : name or position, or a list of them
         A list, or a vector column, gives `coef` one row per target.
     features : names or positions, optional
         By default, every other column. A categorical feature drops its first level, which the
         intercept stands for. Without an intercept the first such feature keeps all its levels.
+    absorb : name, or a list of them
+        Keys of the `Groups` whose fixed effects are taken out. They replace the intercept.
+    cluster : name, or a list of two
+        Keys of the `Groups` by which the standard errors are clustered (CRV1).
     intercept : bool
         Whether to fit a constant. It is never penalised.
     ridge : float
@@ -75,9 +88,27 @@ def regression(
     intercept, ridge = bool(intercept), non_negative("ridge", ridge)
     if (lasso := non_negative("lasso", lasso)) and method == "sample":
         raise SketchError('The lasso cannot be fitted to a sample. Leave out method="sample".')
-    proxy = Proxy.of(sketch)
+    cells = _cells(sketch, absorb, cluster, is_plain=not (ridge or lasso or method == "sample"))
+    whole = sketch if cells is None else cells
+    proxy = Proxy.of(whole if not isinstance(whole, Groups | Cells) else whole.total())
     targets, used = _resolve(proxy, target, features)
-    offered, used = used, _without_baselines(proxy, used, intercept)
+    offered, used = used, _without_baselines(proxy, used, intercept or bool(_names(absorb)))
+    single = isinstance(target, str | Integral) and len(targets) == 1
+    if cells is not None:
+        panel = fit_panel(
+            cells,
+            proxy,
+            used,
+            targets,
+            single=single,
+            absorb=absorb,
+            cluster=cluster,
+            intercept=intercept,
+            frequency=weights == "frequency",
+        )
+        _warn_of_dropped_rows(proxy, targets + offered)
+        return panel
+
     frequency = float(proxy.moments.weight) if weights == "frequency" else None
     if lasso:
         fit = solve_lasso(proxy, used, targets, intercept, ridge, lasso)
@@ -98,7 +129,6 @@ def regression(
         r2 = np.where(total > 0, 1 - fit.achieved / total, np.nan)
         excess = np.where(fit.least <= 0, 0, np.sqrt(fit.achieved / fit.least) - 1)
 
-    single = isinstance(target, str | Integral) and len(targets) == 1
     names = tuple(proxy.columns[index] for index in targets)
     return Regression._of(
         names[0] if single else names,
@@ -124,6 +154,28 @@ def regression(
         exact=fit.exact,
         precision=proxy.precision,
     )
+
+
+def _names(keys: Any) -> list[Any]:
+    return [] if keys is None else as_list(keys)
+
+
+def _cells(sketch: Any, absorb: Any, cluster: Any, *, is_plain: bool) -> Cells | None:
+    """Each group's sums, if the fit needs them."""
+    if not (keys := _names(absorb) + _names(cluster)):
+        return None
+    if not isinstance(sketch, Groups):
+        by = list(dict.fromkeys(map(str, keys)))
+        raise SketchError(
+            f"absorb and cluster need Groups, not a {type(sketch).__name__}. "
+            f"Make them with streamsketch.ingest(data, by={by})."
+        )
+    if not is_plain:
+        raise SketchError(
+            'absorb and cluster do not go with ridge, lasso or method="sample". Leave those out, '
+            "or make the key a categorical feature."
+        )
+    return sketch._cells()
 
 
 def _resolve(proxy: Proxy, target: Keys, features: Keys | None) -> tuple[list[int], list[int]]:
