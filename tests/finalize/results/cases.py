@@ -43,6 +43,13 @@ def sketch(**options):
         return ss.ingest(rows(60), **{"missing": "mean", "rank": 3} | encodings | options)
 
 
+def absorbed():
+    keys = ["kind", "word"]
+    groups = ss.ingest(rows(60), by=keys, columns=["y", "v"], weight="w")
+    with collected_warnings():  # Of few clusters.
+        return finalize.regression(groups, "y", "v", absorb=keys, cluster="word")
+
+
 MAKERS = {
     "pca": lambda: finalize.pca(sketch(), scale=True, whiten=True),
     "svd": lambda: finalize.svd(sketch(missing="drop")),
@@ -52,6 +59,7 @@ MAKERS = {
     "leverage": lambda: finalize.leverage(sketch(), 3),
     "regression": lambda: finalize.regression(sketch(), "y", ["kind", "a", "v"], intercept=False),
     "regressions": lambda: finalize.regression(sketch(), ["y", "v[2]"], ["a", "kind"], ridge=1),
+    "regression_absorbed": absorbed,
     "product": lambda: finalize.product(sketch(), "v", "y"),
     "lstsq": lambda: ss.lstsq(np.vander(np.arange(6.0), 3), np.arange(6.0) ** 3),
 }

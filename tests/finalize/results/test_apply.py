@@ -80,6 +80,7 @@ def test_every_result_streams_what_it_computes(name, tmp_path):
         "qb": "q1 q2 q3",
         "leverage": "leverage",
         "regression": "predicted_y",
+        "regression_absorbed": "predicted_y",
         "regressions": "predicted_y predicted_v[2]",
     }
     expected = names[name].split() if name in names else result.columns
