@@ -5,9 +5,11 @@ from importlib import metadata
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from sklearn.feature_extraction.text import TfidfTransformer
 
+import streamsketch as ss
 from examples import datasets, delays, films, topics
 from tests import real_data
 
@@ -44,7 +46,7 @@ def test_the_topics_and_keywords_are_near_the_best_and_report_their_true_errors(
 
 def test_the_delays_equal_statsmodels_and_solve_the_normal_equations(capsys):
     flights = real_data.flights().select(["arr_delay", "carrier", "origin"]).drop_null().to_pandas()
-    delays.main()
+    delays.by_airport(pa.table(flights))
     rows = {line.split()[0]: figures(line) for line in capsys.readouterr().out.splitlines()[3:]}
     assert len(rows) == 1 + 15 + 2 + 1
     for row in rows.values():
@@ -57,6 +59,17 @@ def test_the_delays_equal_statsmodels_and_solve_the_normal_equations(capsys):
         residual -= flights[factor].map(effects)
     for factor in ("carrier", "origin"):
         assert residual.groupby(flights[factor]).mean().abs().max() < 1e-8
+
+
+@pytest.mark.slow
+def test_the_delays_within_routes_equal_pyfixest(capsys):
+    with pytest.warns(ss.SketchWarning, match="absorb 'carrier=HA'"):
+        delays.main()
+    lines = capsys.readouterr().out.split("\n== ")[1].splitlines()[3:]
+    rows = [figures(line) for line in lines if "carrier=HA" not in line]
+    assert np.shape(rows) == (14, 4)
+    for row in rows:
+        assert row[::2] == pytest.approx(row[1::2], abs=1e-8)
 
 
 def test_the_recommender_is_near_exact_svd_and_beats_the_most_popular_films(capsys):
