@@ -8,6 +8,7 @@ import numpy as np
 
 from streamsketch._base.config import EXACT_WIDTH, Options, non_negative, one_of, whole_number
 from streamsketch._base.config.options import ADAPTIVE_WIDTH
+from streamsketch._base.config import state_limit
 from streamsketch._base.errors import DataError, SketchError, collected_warnings, listing, warn
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch
@@ -28,7 +29,7 @@ from streamsketch.finalize._fitting.model import Regression
 from streamsketch.finalize._regression import _resolve, _without_baselines, regression
 
 # With this many random rows for each column, the preconditioned features have condition number 3.
-_EMBEDDING_ROWS_A_COLUMN = 4
+_EMBEDDING_ROWS_A_COLUMN, _LEAST_EMBEDDING_ROWS = 4, 2048
 
 
 def regress(
@@ -157,9 +158,11 @@ def _with_kind(options: Options, width: int, family: str) -> Options:
     # Least squares needs one Gram matrix in any case, and the other families one for each step.
     most = ADAPTIVE_WIDTH if family == "gaussian" else EXACT_WIDTH
     options = replace(options, keep_q=False, sample_size=0, entry_size=0, parts=())
-    if options.exact or (options.exact is None and width <= most and not options.embedding_size):
+    size = options.embedding_size or max(_EMBEDDING_ROWS_A_COLUMN * width, _LEAST_EMBEDDING_ROWS)
+    # The embedding is the larger of the two, so it is the first not to fit.
+    suits_exact = width <= most or 8 * size * width > 0.9 * state_limit()
+    if options.exact or (options.exact is None and suits_exact and not options.embedding_size):
         return replace(options, exact=True)
-    size = options.embedding_size or max(_EMBEDDING_ROWS_A_COLUMN * width, 2048)
     return replace(options, adaptive=False, range_size=0, embedding_size=size)
 
 

@@ -148,6 +148,18 @@ def test_a_random_preconditioner_still_gives_the_exact_fit(family, errors, form)
     assert_agrees(fit, expected_of(table, family, errors, X))
 
 
+@pytest.mark.slow
+def test_very_wide_data_converges_by_default():
+    random = np.random.default_rng(0)
+    X = sparse.random_array((6000, 1030), density=0.03, rng=random, format="csr")
+    y = random.poisson(np.exp(1 + X @ random.normal(0, 0.2, 1030)))
+    fit = regress(sparse.hstack([X, y[:, None]]), -1, family="poisson")
+    U, mean = np.column_stack([X.toarray(), np.ones(6000)]), fit.predict(X)
+    covariance = np.linalg.inv(U.T * mean @ U)
+    assert np.abs(covariance @ ((y - mean) @ U)).max() < 1e-8
+    np.testing.assert_allclose(fit.stderr, np.sqrt(np.diag(covariance))[:-1], rtol=1e-5)
+
+
 @pytest.mark.parametrize("is_sorted", [False, True])
 def test_first_rows_spare_passes_and_do_no_harm_when_sorted(is_sorted):
     table = simulated("binomial", 140_000)
