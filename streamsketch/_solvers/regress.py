@@ -6,9 +6,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from streamsketch._base.config import EXACT_WIDTH, Options, non_negative, one_of, whole_number
+from streamsketch._base.config import (
+    EXACT_WIDTH,
+    Options,
+    non_negative,
+    one_of,
+    state_limit,
+    whole_number,
+)
 from streamsketch._base.config.options import ADAPTIVE_WIDTH
-from streamsketch._base.config import state_limit
 from streamsketch._base.errors import DataError, SketchError, collected_warnings, listing, warn
 from streamsketch._sketch.proxy import Proxy
 from streamsketch._sketch.sketch import Sketch

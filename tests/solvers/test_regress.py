@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch._solvers.regress import regress
+from streamsketch import regress
 from tests import real_data
 from tests.solvers.glm_data import (
     FAMILIES,

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import streamsketch as ss
-from streamsketch._solvers.regress import regress
+from streamsketch import regress
 from tests.solvers.glm_data import FEATURES, assert_same, matrix, simulated
 
 TABLE = simulated("binomial")
