@@ -114,10 +114,10 @@ def regress(
                 f"--absorb and --cluster need groups, and {sources.saved[0]} has none. Name the "
                 f"data, or sketch it again with --by {','.join(keys)}."
             )
-        shared |= {"absorb": absorbed or None, "cluster": cluster, "lasso": lasso}
-        result = ss.finalize.regression(
-            held if keys else pooled(held), *terms, weights=weights, method=method, **shared
-        )
+        shared |= {"lasso": lasso, "weights": weights, "method": method}
+        shared |= {"absorb": absorbed or None, "cluster": cluster} if keys else {}
+        sketch: Any = held if keys else pooled(held)
+        result = ss.finalize.regression(sketch, *terms, **shared)
     _print_fit(result, level, as_json, save)
 
 
