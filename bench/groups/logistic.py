@@ -1,6 +1,5 @@
 """Logistic regression beside scikit-learn, and its peak memory when it reads Parquet."""
 
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -77,8 +76,7 @@ def _memory(table: pa.Table, settings: Settings) -> Report:
                     writer.write_table(table, row_group_size=ROW_GROUP)
             if copies == 1:
                 _measured(path)  # Compiling takes memory too, so fill the cache first.
-            runs = [_measured(path) for _ in range(min(settings.repeats, 3))]
-            peak, seconds, passes = map(statistics.median, zip(*runs, strict=True))
+            peak, seconds, passes = _measured(path)
             peaks.append(peak)
             rows.append(
                 {
@@ -90,7 +88,7 @@ def _memory(table: pa.Table, settings: Settings) -> Report:
                 }
             )
     title = f"logistic regression from Parquet, with errors clustered by {CLUSTERS:,} keys"
-    note = f"Row groups of {ROW_GROUP:,} rows. Each run is a fresh process, timed after imports."
+    note = f"Row groups of {ROW_GROUP:,} rows. Each is one run in a fresh process, timed after imports."
     return Report(title, rows, [note])
 
 

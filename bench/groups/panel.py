@@ -1,6 +1,5 @@
 """Fixed effects with clustered errors: speed beside pyfixest, and peak memory from Parquet."""
 
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -98,8 +97,7 @@ def _memory(table: pa.Table, n_groups: int, settings: Settings) -> Report:
                     writer.write_table(table, row_group_size=ROW_GROUP)
             if copies == 1:
                 _measured(path)  # Compiling takes memory too, so fill the cache first.
-            runs = [_measured(path) for _ in range(settings.repeats)]
-            peak, seconds = map(statistics.median, zip(*runs, strict=True))
+            peak, seconds = _measured(path)
             peaks.append(peak)
             rows.append(
                 {
@@ -111,7 +109,7 @@ def _memory(table: pa.Table, n_groups: int, settings: Settings) -> Report:
                 }
             )
     title = f"absorbed and clustered from one Parquet file, {WIDTH} features, {n_groups:,} groups"
-    note = f"Row groups of {ROW_GROUP:,} rows. Each run is a fresh process, timed after imports."
+    note = f"Row groups of {ROW_GROUP:,} rows. Each is one run in a fresh process, timed after imports."
     return Report(title, rows, [note])
 
 
