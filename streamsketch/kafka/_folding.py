@@ -15,7 +15,7 @@ from streamsketch._sources.batches import Batch
 from streamsketch.kafka._checkpoints import Checkpoints, position_of
 from streamsketch.kafka._chunks import Chunk
 from streamsketch.kafka._columns import message_edges, voted_layout
-from streamsketch.kafka._decoded import Decoded
+from streamsketch.kafka._formats.decoded import Decoded
 from streamsketch.parts._spec import SketchSpec
 
 OnError = Callable[[str, int, int, str, bytes], object]

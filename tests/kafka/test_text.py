@@ -10,7 +10,7 @@ from streamsketch._base.config import Options
 from streamsketch._columns.matching import Matcher
 from streamsketch._sketch.state.state import State
 from streamsketch.kafka._columns import voted_layout
-from streamsketch.kafka._json import decode_json
+from streamsketch.kafka._formats.json_rows import decode_json
 
 
 def decoded(prices):

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamsketch.kafka._json import _objects
-from streamsketch.kafka._uniform_json import uniform_rows
+from streamsketch.kafka._formats.json_rows import _objects
+from streamsketch.kafka._formats.uniform_json import uniform_rows
 
 FILLER = [b'{"a": 1, "b": 2.5}'] * 70
 

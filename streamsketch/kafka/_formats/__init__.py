@@ -7,9 +7,9 @@ from typing import Any
 import pyarrow as pa
 
 from streamsketch._base.errors import SketchError, suggestion
-from streamsketch.kafka._avro import AvroDecoder
-from streamsketch.kafka._decoded import Decoded, one_by_one
-from streamsketch.kafka._json import decode_json
+from streamsketch.kafka._formats.avro import AvroDecoder
+from streamsketch.kafka._formats.decoded import Decoded, one_by_one
+from streamsketch.kafka._formats.json_rows import decode_json
 
 _FORMATS = ("json", "arrow", "avro")
 

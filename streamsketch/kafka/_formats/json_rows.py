@@ -17,8 +17,8 @@ import pyarrow as pa
 from streamsketch._base.errors import DataError
 from streamsketch._columns.arrow.numbers import to_numpy
 from streamsketch._sources.formats.json_text import MOST_DEPTH, is_too_deep, parse_objects
-from streamsketch.kafka._decoded import Convert, Decoded
-from streamsketch.kafka._uniform_json import uniform_rows
+from streamsketch.kafka._formats.decoded import Convert, Decoded
+from streamsketch.kafka._formats.uniform_json import uniform_rows
 
 _MOST_BYTES = 2**26
 # A row with this field is put between messages whose rows have to be counted.

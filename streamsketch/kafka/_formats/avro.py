@@ -10,7 +10,7 @@ from typing import Any
 
 from streamsketch._base.errors import DataError, SketchError
 from streamsketch._base.extras import require
-from streamsketch.kafka._decoded import Decoded, Unavailable, one_by_one
+from streamsketch.kafka._formats.decoded import Decoded, Unavailable, one_by_one
 
 _CONTAINER = b"Obj\x01"
 _HEADER_BYTES = 5
