@@ -88,7 +88,7 @@ def _memory(table: pa.Table, settings: Settings) -> Report:
                 }
             )
     title = f"logistic regression from Parquet, with errors clustered by {CLUSTERS:,} keys"
-    note = f"Row groups of {ROW_GROUP:,} rows. Each is one run in a fresh process, timed after imports."
+    note = f"Row groups of {ROW_GROUP:,} rows. One run each, in a fresh process, after imports."
     return Report(title, rows, [note])
 
 

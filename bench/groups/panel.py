@@ -109,7 +109,7 @@ def _memory(table: pa.Table, n_groups: int, settings: Settings) -> Report:
                 }
             )
     title = f"absorbed and clustered from one Parquet file, {WIDTH} features, {n_groups:,} groups"
-    note = f"Row groups of {ROW_GROUP:,} rows. Each is one run in a fresh process, timed after imports."
+    note = f"Row groups of {ROW_GROUP:,} rows. One run each, in a fresh process, after imports."
     return Report(title, rows, [note])
 
 

@@ -12,7 +12,7 @@ import pytest
 import streamsketch as ss
 from streamsketch._sources.batches import Matrix
 from streamsketch._sources.formats import json_text
-from streamsketch.kafka import _avro
+from streamsketch.kafka._formats import avro as avro_format
 from streamsketch.kafka._formats import decoder_for
 
 BAD = "bad"
@@ -199,7 +199,7 @@ def registry(monkeypatch):
         def log_message(self, *_):
             pass
 
-    monkeypatch.setattr(_avro, "_RETRY_SECONDS", (0, 0))
+    monkeypatch.setattr(avro_format, "_RETRY_SECONDS", (0, 0))
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.outage, server.url = [], f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
