@@ -1,7 +1,7 @@
 """Sorting what the client fetched into new messages by partition, with no Python for each."""
 
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import compress, repeat
 from operator import is_not, itemgetter
@@ -11,7 +11,22 @@ import numpy as np
 
 from streamsketch._base.types import Array
 from streamsketch.kafka._broker import Key
+from streamsketch.kafka._formats.decoded import Headers
 from streamsketch.kafka._partitions import Partition
+
+
+class _Headers(Sequence[Any]):
+    """The headers of each message, which the client converts only when they are looked up."""
+
+    def __init__(self, messages: list[Any]) -> None:
+        self._messages = messages
+
+    def __len__(self) -> int:
+        return len(self._messages)
+
+    def __getitem__(self, at: Any) -> Any:
+        found = self._messages[at]
+        return _Headers(found) if isinstance(at, slice) else found.headers()
 
 
 @dataclass
@@ -24,6 +39,7 @@ class Chunk:
     values: list[bytes] = field(default_factory=list)
     offsets: Array = field(default_factory=lambda: np.empty(0, np.int64))
     times: Array | None = None
+    headers: Headers = None
     n_tombstones: int = 0
     n_lost: int = 0
     note: dict[str, Any] = field(default_factory=dict)
@@ -88,10 +104,12 @@ def chunk_of(
     if timed:
         stamps = np.array(list(map(itemgetter(1), map(kind.timestamp, messages))), np.float64)
         chunk.times = np.where(stamps < 0, np.nan, stamps / 1000)
+    chunk.headers = _Headers(messages)
     if not all(chunk.values):
         kept = np.fromiter(map(is_not, chunk.values, repeat(None)), bool, len(offsets))
         chunk.values, chunk.offsets = list(compress(chunk.values, kept.tolist())), offsets[kept]
         chunk.times = None if chunk.times is None else chunk.times[kept]
+        chunk.headers = _Headers(list(compress(messages, kept.tolist())))
         chunk.n_tombstones = len(offsets) - len(chunk.values)
     partition.fetched, partition.last = chunk.stop, _mark(messages[-1])
     chunk.note = {"last": partition.last, "topic_id": partition.topic_id}

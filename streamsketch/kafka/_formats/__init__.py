@@ -1,6 +1,5 @@
 """From the name of a format to the function that decodes a list of messages."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import pyarrow as pa
 
 from streamsketch._base.errors import SketchError, suggestion
 from streamsketch.kafka._formats.avro import AvroDecoder
-from streamsketch.kafka._formats.decoded import Decoded, one_by_one
+from streamsketch.kafka._formats.decoded import Decoder, one_by_one
 from streamsketch.kafka._formats.json_rows import decode_json
 
 _FORMATS = ("json", "arrow", "avro")
@@ -16,7 +15,7 @@ _FORMATS = ("json", "arrow", "avro")
 
 def decoder_for(
     format: str | Callable[[bytes], Any], *, schema: Any = None, schema_registry: Any = None
-) -> Callable[[list[bytes]], Decoded]:
+) -> Decoder:
     """A decoder that lists bad messages, and raises only where a message is not to blame."""
     if not callable(format) and format not in _FORMATS:
         raise SketchError(f"There is no format {format!r}. {suggestion(str(format), _FORMATS)}")
@@ -26,7 +25,8 @@ def decoder_for(
         raise SketchError('A schema or a schema registry goes with format="avro" only.')
     if format == "json":
         return decode_json
-    return functools.partial(one_by_one, format if callable(format) else _read_arrow)
+    read = format if callable(format) else _read_arrow
+    return lambda messages, wanted=None, headers=None: one_by_one(read, messages)
 
 
 def _read_arrow(message: bytes) -> pa.Table:

@@ -10,7 +10,7 @@ from typing import Any
 
 from streamsketch._base.errors import DataError, SketchError
 from streamsketch._base.extras import require
-from streamsketch.kafka._formats.decoded import Decoded, Unavailable, one_by_one
+from streamsketch.kafka._formats.decoded import Decoded, Headers, Unavailable, Wanted, one_by_one
 
 _CONTAINER = b"Obj\x01"
 _HEADER_BYTES = 5
@@ -28,7 +28,9 @@ class AvroDecoder:
         self._by_id: dict[int, Any] = {}
         self._unknown: set[int] = set()
 
-    def __call__(self, messages: list[bytes]) -> Decoded:
+    def __call__(
+        self, messages: list[bytes], wanted: Wanted = None, headers: Headers = None
+    ) -> Decoded:
         # An id that was unknown may have been registered since.
         self._unknown.clear()
         return one_by_one(self._rows, messages)

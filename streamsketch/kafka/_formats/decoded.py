@@ -1,9 +1,9 @@
 """What every format gives, and the ways of getting there that they share."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias, cast
+from typing import Any, Protocol, TypeAlias, cast
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +16,10 @@ from streamsketch._sources.batches import Batch, Matrix, batches
 Traced: TypeAlias = tuple[Batch, Array]
 # Gives the rows of all these messages, and how many each has, or raises.
 Convert: TypeAlias = Callable[[Sequence[Any]], tuple[Batch, Any]]
+# The dotted names of the fields in use, each with all that is inside it. None while unknown.
+Wanted: TypeAlias = Set[str] | None
+# For each message, its Kafka headers as (key, value) pairs, or None. Looking one up has a cost.
+Headers: TypeAlias = Sequence[list[tuple[str, bytes | None]] | None] | None
 
 _REFUSALS = (pa.ArrowException, ValueError, TypeError, OverflowError, RecursionError)
 # Larger batches gain less from being joined than the copy costs.
@@ -68,6 +72,17 @@ class Decoded:
     def tidied(self) -> "Decoded":
         """With small neighbours of one shape joined, since a sketch pays for each batch."""
         return Decoded(list(_joined_neighbours(self.batches)), sorted(self.failures))
+
+
+class Decoder(Protocol):
+    """Lists bad messages, and raises only where a message is not to blame.
+
+    Fields that are not `wanted` may hold anything, and the rows may or may not have them.
+    """
+
+    def __call__(
+        self, messages: list[bytes], wanted: Wanted = None, headers: Headers = None
+    ) -> Decoded: ...
 
 
 def one_by_one(read: Callable[[bytes], Any], messages: list[bytes]) -> Decoded:

@@ -17,7 +17,7 @@ import pyarrow as pa
 from streamsketch._base.errors import DataError
 from streamsketch._columns.arrow.numbers import to_numpy
 from streamsketch._sources.formats.json_text import MOST_DEPTH, is_too_deep, parse_objects
-from streamsketch.kafka._formats.decoded import Convert, Decoded
+from streamsketch.kafka._formats.decoded import Convert, Decoded, Headers, Wanted
 from streamsketch.kafka._formats.uniform_json import uniform_rows
 
 _MOST_BYTES = 2**26
@@ -26,7 +26,7 @@ _MARK, _MARK_ROW = "\x1e", b'\n{"\\u001e":0}\n'
 _SPACE = b" \t\r\n"
 
 
-def decode_json(messages: list[bytes]) -> Decoded:
+def decode_json(messages: list[bytes], wanted: Wanted = None, headers: Headers = None) -> Decoded:
     return replace(_decoded(messages), again=_decoded)
 
 
