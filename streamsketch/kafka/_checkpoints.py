@@ -32,6 +32,8 @@ class Checkpoints:
         self.folder = None if folder is None else os.path.abspath(folder)
         self.blank, self.time_field = blank, time_field
         self.spec: SketchSpec | None = None
+        # Whether the messages are change events, whose rows mean something else than plain ones.
+        self.of_changes = False
 
     def prepare(self) -> None:
         if self.folder is None:
@@ -91,7 +93,11 @@ class Checkpoints:
         return held
 
     def _difference(self, held: BaseState) -> str | None:
-        saved = settings_of(held, next(iter(held.ledger.notes.values())).get("time"))
+        note = next(iter(held.ledger.notes.values()))
+        if held.spec is not None and ("changes" in note) != self.of_changes:
+            ours, theirs = ("has", "without") if self.of_changes else ("lacks", "with")
+            return f'was made {theirs} format="debezium", which this consumer {ours}'
+        saved = settings_of(held, note.get("time"))
         return difference(saved, settings_of(self.blank, self.time_field), "consumer")
 
     def save(self, name: str, source: str, held: BaseState, *, wait: bool) -> bool:
@@ -118,6 +124,8 @@ class Checkpoints:
                     return
                 held = self.blank.fork()
                 held.spec, held.ledger.notes = spec, {"": {"time": self.time_field}}
+                if self.of_changes:
+                    held.ledger.notes[""]["changes"] = {}
                 storage.write(self.path(_COLUMNS), held, temporary)
         self.spec = spec
 

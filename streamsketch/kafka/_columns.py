@@ -5,6 +5,7 @@ import json
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,27 @@ from streamsketch._columns.layout import Layout
 from streamsketch._columns.text import first_words, is_text, warn_of_text
 from streamsketch._sketch.state.base import BaseState
 from streamsketch._sources.batches import Batch, Matrix
+from streamsketch.kafka._checkpoints import Checkpoints
 
 _MOST_VOTERS = 1000
+
+
+def fields_in_use(checkpoints: Checkpoints) -> frozenset[str] | None:
+    """The dotted names of the fields that rows are read from, or None while any may be."""
+    options, names = checkpoints.blank.options, list[Any]()
+    if checkpoints.spec is not None:
+        names += checkpoints.spec.layout.inputs
+    elif options.columns is not None and all(isinstance(name, str) for name in options.columns):
+        names += [*options.columns, *_declared(options)]
+    else:
+        return None
+    names += [*checkpoints.blank.settings().get("by", ()), options.weight, checkpoints.time_field]
+    return frozenset(name for name in names if name is not None)
+
+
+def _declared(options: Options) -> set[str]:
+    """The fields that are given an encoding."""
+    return {key for option in EXAMPLES for key, _ in getattr(options, option) or ()}
 
 
 def message_edges(indices: Array) -> Array:
@@ -65,7 +85,7 @@ def _by_field(voters: list[tuple[Layout, Batch]], options: Options) -> Layout:
         against.update(filled.intersection(layout.ignored))
     # Unless missing values are filled, a rare field would have most rows dropped.
     needed = 0 if options.missing in ("zero", "mean") else len(voters) / 2
-    declared = {key for option in EXAMPLES for key, _ in getattr(options, option) or ()}
+    declared = _declared(options)
     inputs = tuple(
         n for n, s in shapes.items() if n in declared or len(s) >= max(needed, against[n])
     )

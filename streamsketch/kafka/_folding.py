@@ -14,18 +14,33 @@ from streamsketch._sketch.state.base import BaseState
 from streamsketch._sources.batches import Batch
 from streamsketch.kafka._checkpoints import Checkpoints, position_of
 from streamsketch.kafka._chunks import Chunk
-from streamsketch.kafka._columns import message_edges, voted_layout
-from streamsketch.kafka._formats.decoded import Decoded
+from streamsketch.kafka._columns import fields_in_use, message_edges, voted_layout
+from streamsketch.kafka._formats.decoded import Decoded, Decoder
 from streamsketch.parts._spec import SketchSpec
 
 OnError = Callable[[str, int, int, str, bytes], object]
 _FIRST_ALARM = 1000
 
 
+def enter(held: BaseState, chunk: Chunk, counts: dict[str, int]) -> None:
+    """Move a partition's state past `chunk`, and add to its counts."""
+    source = chunk.partition.source
+    counts = counts | {
+        "n_messages": len(chunk.values) + chunk.n_tombstones,
+        "n_tombstones": chunk.n_tombstones,
+        "n_lost": chunk.n_lost,
+    }
+    # Offsets without a row go in too, so the ledger of a partition is always one range.
+    held.ledger.add(source, position_of(held, source), chunk.stop)
+    note = held.ledger.notes[source]
+    totals = {name: note.get(name, 0) + count for name, count in counts.items()}
+    held.ledger.notes[source] = note | chunk.note | totals
+
+
 class Folding:
     def __init__(
         self,
-        decode: Callable[[list[bytes]], Decoded],
+        decode: Decoder,
         checkpoints: Checkpoints,
         on_error: OnError | None,
         workers: int,
@@ -39,7 +54,10 @@ class Folding:
         self._bad_in_a_row, self._alarm = 0, _FIRST_ALARM
 
     def fold(self, chunks: list[Chunk]) -> None:
-        decoded = [self._decode(c.values) if c.values else Decoded() for c in chunks]
+        wanted = fields_in_use(self._checkpoints)
+        decoded = [
+            self._decode(c.values, wanted, c.headers) if c.values else Decoded() for c in chunks
+        ]
         if self._checkpoints.spec is None:
             self._learn([pair for each in decoded for pair in each.batches if len(pair[0])])
         for chunk, each in zip(chunks, decoded, strict=True):
@@ -47,11 +65,14 @@ class Folding:
                 held, failures = self._with_chunk(chunk, each)
             # Before the state moves on, so that a crash repeats a report and never skips one.
             self._report(chunk, failures)
-            for message in warnings:
-                if message not in self._said:
-                    self._said.add(message)
-                    warn(message)
+            self._warn_once(warnings)
             chunk.partition.held = held
+
+    def _warn_once(self, messages: list[str]) -> None:
+        for message in messages:
+            if message not in self._said:
+                self._said.add(message)
+                warn(message)
 
     def _learn(self, batches: list[tuple[Batch, Array]]) -> None:
         checkpoints, options = self._checkpoints, self._checkpoints.blank.options
@@ -68,14 +89,10 @@ class Folding:
     def _with_chunk(
         self, chunk: Chunk, decoded: Decoded
     ) -> tuple[BaseState, list[tuple[int, str]]]:
-        source, held = chunk.partition.source, chunk.partition.held.fork()
+        held = chunk.partition.held.fork()
         held.spec = held.spec or self._checkpoints.spec
         failures = list(decoded.failures)
-        counts = {
-            "n_messages": len(chunk.values) + chunk.n_tombstones,
-            "n_tombstones": chunk.n_tombstones,
-            "n_lost": chunk.n_lost,
-        } | dict.fromkeys(("n_rows", "n_dropped", "n_late"), 0)
+        counts = dict.fromkeys(("n_rows", "n_dropped", "n_late"), 0)
         pending = [pair for pair in reversed(decoded.batches) if len(pair[0])]
         while pending:
             batch, indices = pending.pop()
@@ -96,11 +113,7 @@ class Folding:
                     half = batch.slice(start, stop - start), indices[start:stop]
                     pending.append(decoded.apart(*half, chunk.values) if has_labels else half)
         counts["n_bad"] = len(failures)
-        # Offsets without a row go in too, so the ledger of a partition is always one range.
-        held.ledger.add(source, position_of(held, source), chunk.stop)
-        note = held.ledger.notes[source]
-        totals = {name: note.get(name, 0) + count for name, count in counts.items()}
-        held.ledger.notes[source] = note | chunk.note | totals
+        enter(held, chunk, counts)
         return held, sorted(failures)
 
     def _with_rows(
