@@ -7,10 +7,11 @@ import pyarrow as pa
 
 from streamsketch._base.errors import SketchError, suggestion
 from streamsketch.kafka._formats.avro import AvroDecoder
+from streamsketch.kafka._formats.connect import ConnectDecoder
 from streamsketch.kafka._formats.decoded import Decoder, one_by_one
 from streamsketch.kafka._formats.json_rows import decode_json
 
-_FORMATS = ("json", "arrow", "avro")
+_FORMATS = ("json", "arrow", "avro", "connect")
 
 
 def decoder_for(
@@ -25,6 +26,8 @@ def decoder_for(
         raise SketchError('A schema or a schema registry goes with format="avro" only.')
     if format == "json":
         return decode_json
+    if format == "connect":
+        return ConnectDecoder()
     read = format if callable(format) else _read_arrow
     return lambda messages, wanted=None, headers=None: one_by_one(read, messages)
 
