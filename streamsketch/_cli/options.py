@@ -50,7 +50,7 @@ class Flag:
     help: str
 
 
-# One line for each field of `Options`, but for `half_life`, which needs times.
+# One line for each field of `Options`, but for `half_life` and `time_unit`, which need times.
 SKETCH_OPTIONS = {
     "rank": Flag(int, "N", f"The largest rank you will ask for. Default: {Options.rank}."),
     "seed": Flag(int, "N", f"Sketches that will merge share one. Default: {Options.seed}."),

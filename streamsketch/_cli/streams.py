@@ -20,6 +20,7 @@ def time_option(metavar: str, help: str) -> Any:
 WindowSpan = Annotated[str | None, time_option("SPAN", "Keep only the latest rows, such as 1h.")]
 Step = Annotated[str | None, time_option("SPAN", "The window moves in steps of this.")]
 HalfLife = Annotated[str | None, time_option("SPAN", "Halve the weight of rows this old.")]
+TimeUnit = Annotated[str | None, time_option("UNIT", "Of numeric times: s, ms, us or ns.")]
 
 
 def span(text: str | None) -> float | str | None:

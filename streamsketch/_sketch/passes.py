@@ -59,7 +59,8 @@ def ingest(
     progress
         Draw a progress bar on standard error.
     time
-        With a `half_life`: the name of the column that holds each row's time.
+        With a `half_life`: the name of the column that holds each row's time. If it holds
+        numbers that are not seconds, give their `time_unit` too.
     **options
         Those of `Sketch`. `categories` may also be a list of columns, or have None for a column's
         levels: they are then found first, in a read of just those columns, and sorted.

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from streamsketch._base.config import Options
 from streamsketch._base.errors import FormatError, MergeError
-from streamsketch._columns.times import one_time
+from streamsketch._columns.times import one_time, with_unit
 from streamsketch._sketch import storage
 from streamsketch._sketch.base import BaseSketch
 from streamsketch._sketch.sketch import Sketch
@@ -24,7 +24,7 @@ class Window(BaseSketch):
     span, step
         Seconds, a `timedelta`, or text such as "15m". `span` is a whole number of steps.
     **options
-        Those of `Sketch`.
+        Those of `Sketch`, such as `time_unit`.
 
     Examples
     --------
@@ -41,20 +41,28 @@ class Window(BaseSketch):
         self._start(WindowState.checked(span, step, Options.checked(**options)))
 
     def update(
-        self, data: Any, *, time: Any, source: str | None = None, offset: int | None = None
+        self,
+        data: Any,
+        *,
+        time: Any,
+        time_unit: str | None = None,
+        source: str | None = None,
+        offset: int | None = None,
     ) -> Self:
         """Add rows as `Sketch.update` does, and return this window.
 
-        `time` is a column's name, one time for all rows, or one for each: seconds or datetimes.
+        `time` is a column's name, one time for all rows, or one for each: numbers or datetimes.
+        `time_unit` is the unit of these numbers, if it is not the window's own.
         Rows may come in any order, but those from before the window are left out and counted.
         """
-        return self._update(data, *self._address(source, offset), time)
+        return self._update(data, *self._address(source, offset), with_unit(time, time_unit))
 
     def ingest(
         self,
         data: Any,
         *,
         time: Any,
+        time_unit: str | None = None,
         workers: int | None = None,
         executor: Any = None,
         progress: bool = False,
@@ -64,12 +72,13 @@ class Window(BaseSketch):
         For files, `time` is a column's name or one time for all rows. An `executor` leaves the
         same rows in the window, but each of its tasks counts late rows by the times that it saw.
         """
-        return self._ingest(data, time, workers, executor, progress)
+        return self._ingest(data, with_unit(time, time_unit), workers, executor, progress)
 
-    def advance(self, time: Any) -> Self:
+    def advance(self, time: Any, *, time_unit: str | None = None) -> Self:
         """Move the window on to `time`, for a stream that has gone quiet. Returns this window."""
+        times = with_unit(one_time(time), time_unit)
         with self._changing() as state:
-            state.advance(one_time(time))
+            state.advance(float(state.clock.read(times)[0]))
         return self
 
     def sketch(self) -> Sketch:

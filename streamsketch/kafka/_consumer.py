@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from streamsketch._base.config import Options, duration
+from streamsketch._base.config import Options, checked_time_unit, duration
 from streamsketch._base.errors import SketchError
 from streamsketch._base.threads import worker_count
 from streamsketch._sketch.groups.state import By
@@ -34,7 +34,9 @@ class Consumer(Background):
     checkpoint
         A folder, which gets a file for each partition. It alone says where to resume.
     format, schema, schema_registry
-        "json", "arrow", "avro" or a function of a message's bytes, and where Avro's schema is.
+        "json", "connect", "debezium", "avro", "protobuf", "arrow", or a function of a message's
+        bytes. `schema` is an Avro schema, or Protobuf's message class or descriptor set's path.
+        `schema_registry` finds each message's schema instead.
     stop_at_end
         Stop once the messages that were there at the start have been read.
     checkpoint_interval
@@ -45,6 +47,8 @@ class Consumer(Background):
         Keep only the last `window` of the stream, in steps of `step`, as `Window` does.
     time
         With `window` or `half_life`: the field with a row's time. By default, its message's.
+    time_unit
+        "s", "ms", "us" or "ns", if that field holds plain numbers. Timestamps have their own.
     on_error
         Called as `on_error(topic, partition, offset, reason, value)` for each message that is left
         out. If it raises, the consumer stops before that message. By default the first one warns.
@@ -81,13 +85,16 @@ class Consumer(Background):
         window: Any = None,
         step: Any = None,
         time: str | None = None,
+        time_unit: str | None = None,
         on_error: OnError | None = None,
         workers: int | None = None,
         **options: Any,
     ) -> None:
         check_callback(on_error)
         interval = duration("checkpoint_interval", checkpoint_interval)
-        blank = blank_state(Options.checked(**options), by, window, step, time)
+        if checked_time_unit(time_unit) and time is None:
+            time_unit = "s"  # The messages' own timestamps arrive as seconds.
+        blank = blank_state(Options.checked(time_unit=time_unit, **options), by, window, step, time)
         if blank.options.source is not None:
             raise SketchError("source has no use here: rows are named by topic and partition.")
         decode = decoder_for(format, schema=schema, schema_registry=schema_registry)

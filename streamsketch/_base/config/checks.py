@@ -10,6 +10,7 @@ from typing import Any
 from streamsketch._base.errors import SketchError
 
 _SECONDS = {"": 1, "ms": 1e-3, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
+TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
@@ -42,6 +43,19 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise SketchError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def checked_time_unit(unit: Any, *lengths: Any) -> str | None:
+    """A length with a unit, such as "1h", only makes sense if times have one: by default "s"."""
+    if unit is not None:
+        return one_of("time_unit", unit, tuple(TICKS_PER_SECOND))
+    return "s" if any(map(_has_unit, lengths)) else None
+
+
+def _has_unit(length: Any) -> bool:
+    if isinstance(length, str):
+        return length[-1:].isalpha()
+    return isinstance(length, datetime.timedelta) or type(length).__name__ == "timedelta64"
 
 
 def duration(name: str, value: Any) -> float:

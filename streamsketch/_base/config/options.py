@@ -4,7 +4,13 @@ from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
 
-from streamsketch._base.config.checks import as_list, duration, one_of, whole_number
+from streamsketch._base.config.checks import (
+    as_list,
+    checked_time_unit,
+    duration,
+    one_of,
+    whole_number,
+)
 from streamsketch._base.config.encodings import EXAMPLES, Key, Level, by_column, checked_levels
 from streamsketch._base.config.memory import check_bytes
 from streamsketch._base.config.registry import part_names
@@ -61,6 +67,7 @@ class Options:
     half_life: float | None = None
     parts: tuple[str, ...] = ()
     scale: bool = False
+    time_unit: str | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -90,6 +97,7 @@ class Options:
             if values[name] not in (True, False, known[name]):
                 raise SketchError(f"{name} must be True or False, not {values[name]!r}.")
             values[name] = None if values[name] is None else bool(values[name])
+        values["time_unit"] = checked_time_unit(values["time_unit"], values["half_life"])
         if values["half_life"] is not None:
             values["half_life"] = duration("half_life", values["half_life"])
         if values["columns"] is not None:

@@ -13,7 +13,15 @@ from streamsketch._cli.destinations import check_output
 from streamsketch._cli.inputs import Saved, Sources, load_saved
 from streamsketch._cli.options import AsJson, Inputs, Parts, Reading, flag, import_parts, reads_data
 from streamsketch._cli.output import print_json, print_lines, print_table, shape
-from streamsketch._cli.streams import HalfLife, Step, WindowSpan, noteworthy, span, time_option
+from streamsketch._cli.streams import (
+    HalfLife,
+    Step,
+    TimeUnit,
+    WindowSpan,
+    noteworthy,
+    span,
+    time_option,
+)
 
 _NAMES_SHOWN = 12
 
@@ -52,6 +60,7 @@ def sketch(
     step: Step = None,
     half_life: HalfLife = None,
     time: Annotated[str | None, time_option("COLUMN", "Each row's time, with --follow.")] = None,
+    time_unit: TimeUnit = None,
     as_json: AsJson = False,
     *,
     reading: Reading,
@@ -65,7 +74,8 @@ def sketch(
     check_output(output)
     spans = {"interval": interval, "patience": patience, "window": window, "step": step}
     given = {name: span(text) for name, text in (spans | {"half_life": half_life}).items()}
-    given = {name: value for name, value in (given | {"time": time}).items() if value is not None}
+    given |= {"time": time, "time_unit": time_unit}
+    given = {name: value for name, value in given.items() if value is not None}
     if follow:
         from streamsketch._cli.follow import follow_inputs
 

@@ -12,7 +12,15 @@ from streamsketch._cli.commands.files import described, facts_of
 from streamsketch._cli.destinations import check_output
 from streamsketch._cli.options import AsJson, Reading, reads_data
 from streamsketch._cli.output import counted, print_json, print_lines
-from streamsketch._cli.streams import HalfLife, Step, WindowSpan, noteworthy, span, time_option
+from streamsketch._cli.streams import (
+    HalfLife,
+    Step,
+    TimeUnit,
+    WindowSpan,
+    noteworthy,
+    span,
+    time_option,
+)
 
 
 def _option(metavar: str, help: str, *names: str) -> Any:
@@ -29,9 +37,15 @@ def kafka(
     settings: Annotated[
         list[str] | None, _option("KEY=VALUE", "One client setting. Repeat it.", "--set", "-X")
     ] = None,
-    format: Annotated[str, _option("NAME", "json, arrow or avro.")] = "json",
-    schema: Annotated[str | None, _option("FILE", "The Avro schema of bare records.")] = None,
-    schema_registry: Annotated[str | None, _option("URL", "The registry, for Avro.")] = None,
+    format: Annotated[
+        str, _option("NAME", "json, connect, debezium, avro, protobuf or arrow.")
+    ] = "json",
+    schema: Annotated[
+        str | None, _option("FILE", "An Avro schema, or a Protobuf descriptor set.")
+    ] = None,
+    schema_registry: Annotated[
+        str | None, _option("URL", "The registry, for Avro or Protobuf.")
+    ] = None,
     stop_at_end: Annotated[
         bool, typer.Option("--stop-at-end", help="Stop after the messages that are there now.")
     ] = False,
@@ -40,6 +54,7 @@ def kafka(
     step: Step = None,
     half_life: HalfLife = None,
     time: Annotated[str | None, time_option("FIELD", "Row time. Default: the message's.")] = None,
+    time_unit: TimeUnit = None,
     output: Annotated[
         str | None, _option("FILE", "Also save one merged file on stopping.", "--output", "-o")
     ] = None,
@@ -58,7 +73,7 @@ def kafka(
         raise ss.SketchError("Name a broker with --bootstrap HOST:PORT, or in --config.")
     if schema_registry is not None:
         registry["url"] = schema_registry
-    elif format != "avro" or schema is not None:
+    elif format not in ("avro", "protobuf", "debezium") or schema is not None:
         registry = {}
     if output is not None:
         if os.path.dirname(os.path.realpath(output)) == os.path.realpath(checkpoint):
@@ -81,6 +96,7 @@ def kafka(
         step=span(step),
         half_life=span(half_life),
         time=time,
+        time_unit=time_unit,
         workers=reading.workers,
         **reading.options,
     )

@@ -45,7 +45,8 @@ class Follower(Background):
     window, step
         Keep only the last `window` of the rows, in steps of `step`, as `Window` does.
     time
-        With `window` or `half_life`: the column with each row's time.
+        With `window` or `half_life`: the column with each row's time. If it holds numbers that
+        are not seconds, give their `time_unit` too: "ms", "us" or "ns".
     on_error
         Called as `on_error(path, reason)` for each file that stays unreadable. If it raises, the
         follower stops. By default each one warns.

@@ -10,6 +10,10 @@ from streamsketch._sketch.state.base import BaseState
 from streamsketch._sketch.state.state import State
 from streamsketch._sketch.state.window import WindowState
 
+_UNCONVERTED = "unconverted"
+# A checkpoint's time_unit and a new one, under which the same numbers are the same times.
+_SAME_TIMES = {(None, "s"), ("s", None), (_UNCONVERTED, None)}
+
 
 def blank_state(
     options: Options, by: By | None, window: Any = None, step: Any = None, time: Any = None
@@ -19,8 +23,9 @@ def blank_state(
         raise SketchError('window and step go together, as in window="1h", step="5m".')
     if time is not None and not isinstance(time, str):
         raise SketchError(f"time must be the name of a field, not {time!r}.")
-    if time is not None and window is None and options.half_life is None:
-        raise SketchError("time has no use without a window or a half_life. Pass one of them.")
+    if (time is not None or options.time_unit) and window is None and options.half_life is None:
+        name = "time_unit" if time is None else "time"
+        raise SketchError(f"{name} has no use without a window or a half_life. Pass one of them.")
     if by is not None:
         if window is not None:
             raise SketchError("by does not go with a window. To favour new rows, use half_life.")
@@ -36,12 +41,21 @@ def check_callback(on_error: Any) -> None:
 def settings_of(held: BaseState, time_field: str | None) -> dict[str, Any]:
     """By the names of the arguments."""
     own = {"window" if name == "span" else name: value for name, value in held.settings().items()}
-    return own | dataclasses.asdict(held.options) | {"time": time_field}
+    # Numbers with no unit are seconds, unless they are plainly not.
+    unit = held.options.time_unit or (_UNCONVERTED if held.clock.is_in_finer_unit else None)
+    return own | dataclasses.asdict(held.options) | {"time": time_field, "time_unit": unit}
 
 
 def difference(saved: dict[str, Any], ours: dict[str, Any], noun: str) -> str | None:
     """The first setting that differs, as the end of a sentence about the checkpoint."""
     for name in saved | ours:
         if (before := saved.get(name)) != (now := ours.get(name)):
+            if name == "time_unit" and (before, now) in _SAME_TIMES:
+                continue
+            if name == "time_unit" and before == _UNCONVERTED:
+                return (
+                    "was made with no time_unit from times that are not seconds, and this "
+                    f"{noun} has time_unit={now!r}"
+                )
             return f"was made with {name}={before!r}, and this {noun} has {now!r}"
     return None

@@ -16,7 +16,9 @@ from streamsketch._base.errors import MergeError
 from streamsketch._base.types import Array
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.selection import infer_layout
+from streamsketch._columns.times import times_in
 from streamsketch._sketch.methods import choose_sizes
+from streamsketch._sketch.state.clock import Clock
 from streamsketch._sketch.state.compatibility import merging_specs
 from streamsketch._sketch.state.ledger import Ledger
 from streamsketch._sources.batches import Batch
@@ -47,6 +49,14 @@ class BaseState:
     @property
     def is_timed(self) -> bool:
         return self.options.half_life is not None
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.options.time_unit, self.options.half_life or 0.0, self.time)
+
+    def times_of(self, batch: Batch, time: Any, first_row: int) -> Array:
+        """A time for each row, from a column's name, one time for all, or one for each."""
+        return self.clock.read(times_in(batch, time), len(batch), first_row)
 
     def fork(self) -> Self:
         fork = copy.copy(self)
@@ -91,6 +101,7 @@ class BaseState:
     def reconcile(self, other: Self) -> Self:
         """Bring two states to one kind and size: this one in place, and `other` as returned."""
         ours, theirs = merging_specs(self, other)
+        self.clock.check_merge(other.clock)
         if theirs is not None and theirs is not other.spec:
             other = other.fork()
             other.convert(theirs, f"merged-{other.ledger.fingerprint()}")

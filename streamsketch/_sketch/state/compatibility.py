@@ -14,7 +14,7 @@ from streamsketch._columns.vectors import Vector
 from streamsketch._sketch.methods import choose_sizes, method_of
 from streamsketch.parts._spec import SketchSizes, SketchSpec
 
-_FREE_OPTIONS = {"source", "columns", "exclude"}
+_FREE_OPTIONS = {"source", "columns", "exclude", "time_unit"}
 # These matter only through the layout.
 _LAYOUT_OPTIONS = {"categories", "hashed", "sparse"}
 # These only through the kind of sketch, and these only through its sizes.

@@ -1,15 +1,16 @@
 """Everything that a window holds: a state for each step of time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from streamsketch._base.config import Options, duration
+from streamsketch._base.config import Options, checked_time_unit, duration
 from streamsketch._base.errors import MergeError, SketchError
 from streamsketch._base.types import Array
 from streamsketch._sketch.state.base import Positions
+from streamsketch._sketch.state.clock import Clock
 from streamsketch._sketch.state.keyed import KeyedState
 from streamsketch._sketch.state.state import State
 
@@ -25,6 +26,7 @@ class WindowState(KeyedState):
 
     @classmethod
     def checked(cls, span: Any, step: Any, options: Options) -> "WindowState":
+        options = replace(options, time_unit=checked_time_unit(options.time_unit, span, step))
         span, step = duration("span", span), duration("step", step)
         if not (0.5 < span / step <= MOST_STEPS and math.isclose(round(span / step), span / step)):
             raise SketchError(
@@ -38,6 +40,10 @@ class WindowState(KeyedState):
     @property
     def is_timed(self) -> bool:
         return True
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.options.time_unit, self.span, self.time)
 
     def settings(self) -> dict[str, Any]:
         return {"span": self.span, "step": self.step}
