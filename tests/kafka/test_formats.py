@@ -11,9 +11,8 @@ import pytest
 
 import streamsketch as ss
 from streamsketch._sources.batches import Matrix
-from streamsketch._sources.formats import json_text
 from streamsketch.kafka._formats import avro as avro_format
-from streamsketch.kafka._formats import decoder_for
+from streamsketch.kafka._formats import decoder_for, json_rows
 
 BAD = "bad"
 
@@ -89,33 +88,28 @@ def test_a_json_message_has_the_same_outcome_in_any_company():
 
 
 @pytest.fixture
-def parses(monkeypatch):
-    calls, read = [], json_text._read
-    monkeypatch.setattr(json_text, "_read", lambda *given: calls.append(1) or read(*given))
+def scans(monkeypatch):
+    calls, scan = [], json_rows.Scan
+    monkeypatch.setattr(json_rows, "Scan", lambda *given: calls.append(1) or scan(*given))
     return calls
 
 
 @pytest.mark.parametrize(
-    ("form", "count"),
-    [
-        (b'{"x":%d}', 0),
-        (b'{"x":%d,"s":"a"}', 1),
-        (b'[{"x":%d},{"x":0.5}]', 1),
-        (b'{"x":%d}\n{"x":0}\n', 2),
-    ],
+    "form", [b'{"x":%d}', b'{"x":%d,"s":"a"}', b'[{"x":%d},{"x":0.5}]', b'{"x":%d}\n{"x":0}\n']
 )
-def test_good_json_is_parsed_together(parses, form, count):
+def test_good_json_is_parsed_together(scans, form):
     decoded = decoder_for("json")([form % i for i in range(1024)])
-    assert (len(parses), len(decoded.batches)) == (count, 1)
+    assert (len(scans), len(decoded.batches)) == (1, 1)
 
 
-def test_a_bad_message_costs_two_parses_for_each_halving(parses):
+@pytest.mark.parametrize(("bad", "count"), [(b'{"x":oops}', 2), (b'{"x":1e999}', 1 + 2 * 10)])
+def test_bad_syntax_costs_one_more_scan_and_a_bad_value_two_for_each_halving(scans, bad, count):
     messages = [b'{"x":%d}' % i for i in range(1024)]
-    messages[700] = b'{"x":oops}'
+    messages[700] = bad
     decoded = decoder_for("json")(messages)
     ((batch, indices),) = decoded.batches
     assert batch["x"].to_pylist() == indices.tolist() == [i for i in range(1024) if i != 700]
-    assert len(parses) == 1 + 2 * 10
+    assert len(scans) == count
 
 
 def ipc(values, new=pa.ipc.new_stream):
