@@ -129,11 +129,20 @@ class Assignment:
                     f"and now ends at {partition.high:,}"
                 )
 
-    def has_read_own(self) -> bool:
-        return self._has_begun and all(
-            p.at_end or (p.has_answered and p.fetched >= self._marks.get(key, (0, 0))[1])
+    def _unread(self) -> list[Key]:
+        return [
+            key
             for key, p in self._partitions.owned.items()
-        )
+            if not (p.at_end or (p.has_answered and p.fetched >= self._marks.get(key, (0, 0))[1]))
+        ]
+
+    def awaited(self, stop_at_end: bool) -> list[Key]:
+        """The partitions that must answer. A member that has none to read waits for the others'."""
+        own = self._unread() if stop_at_end else list(self._partitions.owned)
+        return own or list(self._marks)
+
+    def has_read_own(self) -> bool:
+        return self._has_begun and not self._unread()
 
     def others_have_read(self) -> bool:
         return all(

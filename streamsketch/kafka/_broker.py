@@ -1,4 +1,4 @@
-"""The client: its configuration, and the questions that we ask of the cluster."""
+"""The client, and the questions that we ask of the cluster."""
 
 import re
 import secrets
@@ -7,23 +7,14 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from streamsketch._base.config.checks import as_list
-from streamsketch._base.errors import SketchError, suggestion
+from streamsketch._base.errors import SketchError, listing, suggestion
 from streamsketch._base.extras import require
+from streamsketch.kafka._settings import Settings
 
 Key = tuple[str, int]
 
-_DEFAULTS = {
-    "isolation.level": "read_committed",
-    # The client's own pause of a second, whenever its queue is full, would leave us idle.
-    "fetch.queue.backoff.ms": 10,
-}
-_FIXED = {
-    "enable.auto.commit": False,
-    "enable.partition.eof": True,
-    # An offset that has gone then shows as a jump, which is checked against the watermarks.
-    "auto.offset.reset": "earliest",
-}
-_SECRET_NAME = re.compile(r"password|secret|passphrase|token|key\.pem|ssl_key|jaas|bearer\.config")
+_LOGIN_FAILURES = ("_AUTHENTICATION", "SASL_AUTHENTICATION_FAILED")
+_LOGIN_REFUSED = "The login was refused"
 _TOPIC_NAME = re.compile(r"[a-zA-Z0-9._-]{1,249}")
 _NO_TOPIC_ID = "A" * 22
 # Before librdkafka 2.13.2, the end of a partition counts as a message read. A partition that is
@@ -36,20 +27,15 @@ class Broker:
         self, config: Mapping[str, Any], topics: str | Iterable[str], *, has_folder: bool
     ) -> None:
         self.kafka = require("confluent_kafka", "kafka")
-        if not isinstance(config, Mapping) or not (
-            config.get("bootstrap.servers") or config.get("metadata.broker.list")
-        ):
-            raise SketchError('config must be a dict such as {"bootstrap.servers": "host:9092"}.')
+        self.settings = Settings(config)
+        self.error = self.settings.error
         names = as_list(topics)
         if not names or not all(isinstance(n, str) and _TOPIC_NAME.fullmatch(n) for n in names):
             raise SketchError(f"topics must be a topic's name or a list of names, not {topics!r}.")
         self.topics: list[str] = list(dict.fromkeys(names))
-        self.in_group = has_folder and bool(config.get("group.id"))
+        self.in_group = has_folder and self.settings.has_group
         # An eager group replaces the whole assignment at each rebalance.
-        self.is_eager = self.in_group and not (
-            "cooperative" in str(config.get("partition.assignment.strategy"))
-            or config.get("group.protocol") == "consumer"
-        )
+        self.is_eager = self.in_group and not self.settings.is_incremental
         # Most releases give a pair of text and a number, and one gives the text alone.
         version = re.findall(r"\d+", str(self.kafka.libversion()))[:3]
         if self.in_group and not self.is_eager and list(map(int, version)) < _FIRST_SAFE_CLIENT:
@@ -57,30 +43,41 @@ class Broker:
                 f"librdkafka {'.'.join(version)} skips messages at an incremental rebalance. "
                 "Upgrade it with: pip install --upgrade 'confluent-kafka>=2.13.2'"
             )
-        self.starts_at_end = config.get("auto.offset.reset") in ("latest", "largest", "end")
-        self._config = dict(config)
-        self._last_error = ""
+        self.starts_at_end = self.settings.starts_at_end
+        # What the client last complained of, as a sentence, until the cluster answers again.
+        self.cause = ""
         self._id_requests: dict[str, Any] = {}
         self.client: Any = None
         self._admin: Any = None
 
-    def error(self, message: str) -> SketchError:
-        """An error that may quote the client, which in turn may quote its configuration."""
-        for name, value in self._config.items():
-            if value and _SECRET_NAME.search(str(name)):
-                message = message.replace(str(value), "[hidden]")
-        return SketchError(re.sub(r"[^\s/@,]+:[^\s/@]+@", "[hidden]@", message))
+    def note(self, error: Any) -> None:
+        """Keep the most telling cause. After a refused login come only lost connections."""
+        text = error.str().rstrip(".")
+        if error.name() in _LOGIN_FAILURES:
+            self.cause = f"{_LOGIN_REFUSED}, so check the credentials: {text}."
+        elif not self.cause or not (
+            error.name() == "_ALL_BROKERS_DOWN" or self.cause.startswith(_LOGIN_REFUSED)
+        ):
+            self.cause = f"The client reports: {text}."
+
+    def remedy(self, error: Any, topic: str | None = None) -> str:
+        if error.name() == "TOPIC_AUTHORIZATION_FAILED":
+            names = listing([topic] if topic else self.topics)
+            return f" This user needs permission to describe and read {names}."
+        if error.name() == "GROUP_AUTHORIZATION_FAILED":
+            group = self.settings.given["group.id"]
+            return f" This user needs permission to read group {group!r}. Or leave group.id out."
+        return ""
 
     def _on_error(self, error: Any) -> None:
-        if error.code() != self.kafka.KafkaError._ALL_BROKERS_DOWN:
-            self._last_error = error.str()
-        if callback := self._config.get("error_cb"):
+        self.note(error)
+        if callback := self.settings.given.get("error_cb"):
             callback(error)
 
     def open(self) -> None:
-        config = _DEFAULTS | self._config | _FIXED | {"error_cb": self._on_error}
-        if not self.in_group:  # The client wants a name, though it joins nothing.
-            config["group.id"] = config.get("group.id") or f"streamsketch-{secrets.token_hex(8)}"
+        config = self.settings.for_consumer() | {"error_cb": self._on_error}
+        if not self.settings.has_group:  # The client wants a name, though it joins nothing.
+            config["group.id"] = f"streamsketch-{secrets.token_hex(8)}"
         try:
             self.client = self.kafka.Consumer(config)
             return
@@ -91,7 +88,7 @@ class Broker:
 
     def survey(self, cancelled: Callable[[], bool]) -> dict[Key, tuple[int, int]]:
         """The watermarks of every partition, waiting a while for the cluster to answer."""
-        patience = float(self._config.get("socket.timeout.ms", 30_000)) / 1000
+        patience = self.settings.patience
         deadline = time.monotonic() + patience
         while not cancelled():
             if keys := self.partitions(must_exist=True):
@@ -102,7 +99,7 @@ class Broker:
             if time.monotonic() > deadline:
                 raise self.error(
                     f"Kafka did not answer in {patience:g} seconds. Check bootstrap.servers and "
-                    f"the security settings. {self._last_error}".strip()
+                    f"the security settings. {self.cause}".strip()
                 )
         return {}
 
@@ -116,6 +113,8 @@ class Broker:
                     keys += [(name, number) for number in sorted(topic.partitions)]
                 elif not must_exist or topic.error.code() == codes.LEADER_NOT_AVAILABLE:
                     return []
+                elif remedy := self.remedy(topic.error, name):
+                    raise self.error(f"Cannot read topic {name!r}: {topic.error.str()}.{remedy}")
                 else:
                     known = set(self.client.list_topics(timeout=2).topics) - {name}
                     hint = suggestion(name, sorted(known)) if known else "Create it first."
@@ -124,11 +123,22 @@ class Broker:
             return []
         return keys
 
-    def watermarks(self, key: Key, *, cached: bool = False) -> tuple[int, int] | None:
+    def one_per_leader(self, keys: list[Key]) -> list[Key]:
+        """The first of `keys` on each broker, or all of them if the cluster cannot say."""
+        firsts: dict[int, Key] = {}
+        try:
+            topics = {n: self.client.list_topics(n, timeout=2).topics[n] for n in self.topics}
+            for name, number in keys:
+                firsts.setdefault(topics[name].partitions[number].leader, (name, number))
+        except (self.kafka.KafkaException, KeyError):
+            return keys
+        return list(firsts.values())
+
+    def watermarks(self, key: Key, *, cached: bool = False, timeout: float = 5) -> tuple[int, int] | None:
         """The first offset and the end. Cached ones are of the last fetch, and negative before."""
         try:
             partition = self.kafka.TopicPartition(*key)
-            return self.client.get_watermark_offsets(partition, timeout=5, cached=cached)
+            return self.client.get_watermark_offsets(partition, timeout=timeout, cached=cached)
         except self.kafka.KafkaException:
             return None
 
@@ -140,10 +150,8 @@ class Broker:
                 return
             if cluster.controller_id not in cluster.brokers:  # The request would only time out.
                 return
-            config = {k: v for k, v in self._config.items() if k not in ("on_commit", "stats_cb")}
-            # Quiet, or it would warn of each setting that is meant for a consumer.
             admin = require("confluent_kafka.admin", "kafka")
-            self._admin = admin.AdminClient(config | {"log_level": 2})
+            self._admin = admin.AdminClient(self.settings.for_admin())
         topics = self.kafka.TopicCollection(self.topics)
         self._id_requests = self._admin.describe_topics(topics, request_timeout=5)
 

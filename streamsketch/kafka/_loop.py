@@ -14,13 +14,11 @@ from streamsketch.kafka._broker import Broker
 from streamsketch.kafka._chunks import Chunk, by_partition, chunk_of, gap_until, without_events
 from streamsketch.kafka._folding import Folding
 from streamsketch.kafka._partitions import Partitions
+from streamsketch.kafka._trouble import Trouble
 
 _FIRST_FETCH, _MOST_MESSAGES, _MOST_BYTES = 256, 20_000, 2**24
 _MOST_WAITING = 2
 _FETCH_SECONDS, _CHECK_SECONDS = 0.1, 0.25
-_HOPELESS = ("TOPIC_AUTHORIZATION_FAILED", "GROUP_AUTHORIZATION_FAILED", "_BAD_COMPRESSION",
-             "_NOT_IMPLEMENTED", "_BAD_MSG", "MSG_SIZE_TOO_LARGE", "INCONSISTENT_GROUP_PROTOCOL",
-             "INVALID_SESSION_TIMEOUT", "_FATAL")  # fmt: skip
 
 
 class Loop(BaseLoop):
@@ -40,7 +38,7 @@ class Loop(BaseLoop):
         self._jobs: deque[Future[None]] = deque()
         self._failed = self._reached_end = False
         self._count = _FIRST_FETCH
-        self._complaints: set[str] = set()
+        self._trouble = Trouble(broker, stop_at_end)
 
     def connect(self) -> None:
         self._partitions.checkpoints.prepare()
@@ -80,13 +78,16 @@ class Loop(BaseLoop):
             now = time.monotonic()
             if now - checked >= _CHECK_SECONDS:
                 self._assignment.check()
-                checked = now
+                awaited = self._assignment.awaited(self._stop_at_end)
+                self._trouble.check(self._partitions.owned, awaited)
+                checked = time.monotonic()
             if self._stop_at_end and self._assignment.has_read_own():
                 self._flush()
                 # With no columns nothing is saved, so consumers would wait for each other.
                 refused = self._folding.first_refusal and not self._partitions.checkpoints.spec
                 if refused or self._assignment.others_have_read():
                     self._assignment.check()
+                    self._trouble.check_transactions(list(self._partitions.owned.values()))
                     self._reached_end = True
                     return
             else:
@@ -106,7 +107,7 @@ class Loop(BaseLoop):
             self._count = min(_MOST_MESSAGES, 1 + _MOST_BYTES * values // (1 + size))
         for event in events:
             if event.error().name() != "_PARTITION_EOF":
-                self._complain(event.error())
+                self._trouble.hear(event.error())
             elif partition := owned.get((event.topic(), event.partition())):
                 partition.at_end = True
                 if event.offset() > partition.fetched:
@@ -114,14 +115,6 @@ class Loop(BaseLoop):
                     chunks.append(gap_until(partition, event.offset(), first))
         if chunks:
             self._submit(chunks)
-
-    def _complain(self, error: Any) -> None:
-        failure = self._broker.error(f"Kafka reports: {error.str()}")
-        if error.fatal() or error.name() in _HOPELESS:
-            raise failure
-        if error.name() not in self._complaints:
-            self._complaints.add(error.name())
-            warn(f"{failure}. The consumer keeps trying.")
 
     def _submit(self, chunks: list[Chunk]) -> None:
         self._jobs.append(self._pool.submit(self._fold, chunks))

@@ -271,6 +271,7 @@ def test_a_recreated_topic_is_refused_however_long_it_is_now(broker, topic, tmp_
     assert_holds(ss.load(tmp_path), rows(0, 10))
 
 
+@pytest.mark.filterwarnings("ignore:Kafka did not answer")  # If the restart is slow.
 def test_a_broker_may_go_away_for_a_while(own_server, until):
     broker, topic = own_server.broker, own_server.broker.topic()
     broker.send(topic, rows(0, 20))
