@@ -134,7 +134,9 @@ class Broker:
             return keys
         return list(firsts.values())
 
-    def watermarks(self, key: Key, *, cached: bool = False, timeout: float = 5) -> tuple[int, int] | None:
+    def watermarks(
+        self, key: Key, *, cached: bool = False, timeout: float = 5
+    ) -> tuple[int, int] | None:
         """The first offset and the end. Cached ones are of the last fetch, and negative before."""
         try:
             partition = self.kafka.TopicPartition(*key)

@@ -72,7 +72,9 @@ class Settings:
 
     def error(self, message: str) -> SketchError:
         """An error that may quote the client, which in turn may quote its configuration."""
-        secrets = [str(v).strip() for k, v in self.given.items() if v and _SECRET_NAME.search(str(k))]
+        secrets = [
+            str(v).strip() for k, v in self.given.items() if v and _SECRET_NAME.search(str(k))
+        ]
         # The longest first, since one may contain another.
         for secret in sorted(filter(None, secrets), key=len, reverse=True):
             message = message.replace(secret, "[hidden]")

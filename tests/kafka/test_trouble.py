@@ -102,7 +102,10 @@ def cut_off(gate, how):
     gate.disconnect()
 
 
-CAUSES = [("down", "client reports: .*(down|127.0.0.1)"), ("login", r"login was refused.*\[hidden\]")]
+CAUSES = [
+    ("down", "client reports: .*(down|127.0.0.1)"),
+    ("login", r"login was refused.*\[hidden\]"),
+]
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from streamsketch._base.errors import SketchError, listing, warn
 from streamsketch._base.progress import Advance, progress_bar
 from streamsketch._columns.arrow.structs import with_parents
 from streamsketch._columns.drift import Drift, looked_ahead
-from streamsketch._columns.times import as_seconds, check_count
+from streamsketch._columns.times import as_times, check_count
 from streamsketch._sketch.groups import room
 from streamsketch._sketch.ingest.identity import Identification
 from streamsketch._sketch.ingest.records import Records
@@ -56,7 +56,7 @@ class Feed:
         listed: list[File] | None = None,
     ) -> None:
         self.transaction, self.state, self._listed = transaction, transaction.state, listed
-        self.time: Any = time if time is None or isinstance(time, str) else as_seconds(time)
+        self.time: Any = time if time is None or isinstance(time, str) else as_times(time)
         # Each split's part of its file's size, which is known without opening every file first.
         self.n_bytes: dict[InputSplit, float] = {}
         self.n_read = 0
@@ -235,7 +235,7 @@ class Feed:
         """`time` as these rows need it. Only rows in memory can have a time each."""
         if self.time is None or isinstance(self.time, str):
             return self.time
-        return self.time[start:stop] if self.time.ndim else float(self.time)
+        return self.time[start:stop] if self.time.ndim else self.time
 
     def _time_column(self) -> list[str]:
         return [self.time] if isinstance(self.time, str) else []
