@@ -42,9 +42,6 @@ class Times:
     def __getitem__(self, rows: slice) -> "Times":
         return replace(self, ticks=self.ticks[rows])
 
-    def __float__(self) -> float:
-        return float(self.seconds())
-
     def or_in(self, unit: str | None) -> "Times":
         return replace(self, unit=self.unit or unit)
 
@@ -133,9 +130,6 @@ def as_times(time: Any) -> Times:
     ticks = to_numpy(as_primitive(column))
     ticks = ticks.astype(ticks.dtype if ticks.dtype in (np.int64, np.uint64) else np.float64)
     return Times(ticks.reshape(()) if single else ticks, unit, is_typed)
-
-
-as_seconds = as_times
 
 
 def _parsed(text: pa.Array) -> pa.Array:

@@ -10,6 +10,7 @@ import numpy as np
 from streamsketch._base.config.encodings import Key
 from streamsketch._base.errors import DataError
 from streamsketch._base.extras import require
+from streamsketch._base.types import Span
 from streamsketch._columns.levels import Found, levels_in
 from streamsketch._sketch.ingest.tasks import RETRIES, Job, Partial, tree
 from streamsketch._sketch.state.base import BaseState
@@ -25,13 +26,14 @@ class Collection:
                 f"Expected a Dask dataframe or array, not {type(collection).__name__}. For other "
                 "data, use streamsketch.ingest(data, executor=client)."
             )
-        # Where each part starts, if that is known without computing those before it.
-        self._offsets: list[int] | None = None
+        # The rows that each part should have, if that is known without computing them.
+        self._spans: list[Span] | None = None
         if hasattr(collection, "chunks") and not hasattr(collection, "divisions"):
             array = _in_whole_rows(collection)
             self._parts = list(array.to_delayed().ravel())
             if not math.isnan(array.shape[0]):
-                self._offsets = [0, *itertools.accumulate(map(int, array.chunks[0]))]
+                ends = itertools.accumulate(map(int, array.chunks[0]), initial=0)
+                self._spans = list(itertools.pairwise(ends))
         else:
             frame = collection.to_frame() if collection.ndim == 1 else collection
             self._parts = list(frame.to_delayed())
@@ -50,12 +52,14 @@ class Collection:
         task = self._dask.delayed(functools.partial(_levels, keys), pure=False)
         return self._compute([task(part) for part in self._parts])
 
-    def sketch(self, state: BaseState, source: str, threads: int | None) -> list[Partial]:
+    def sketch(
+        self, state: BaseState, source: str, threads: int | None, time: Any
+    ) -> list[Partial]:
         delayed = functools.partial(self._dask.delayed, pure=False)
         job = delayed(Job(state, threads or 1), traverse=False)
-        sketch, merge = delayed(_sketch), delayed(_merge)
+        sketch, merge = delayed(functools.partial(_sketch, time=time)), delayed(_merge)
         leaves = [
-            sketch(job, part, source, number, self._offsets[number] if self._offsets else None)
+            sketch(job, part, source, number, self._spans[number] if self._spans else None)
             for number, part in enumerate(self._parts)
         ]
         return self._compute([tree(leaves, lambda group: merge(job, *group))])
@@ -79,7 +83,21 @@ def _in_whole_rows(array: Any) -> Any:
         )
     # Tall chunks side by side could outgrow a worker.
     is_tall = array.chunksize[0] * array.shape[1] * array.dtype.itemsize > 2**28
-    return array.rechunk({0: "auto", 1: -1} if is_tall else {1: -1})
+    if not is_tall:
+        return array.rechunk({1: -1})
+    checked = array.map_blocks(_as_declared, dtype=array.dtype, meta=array._meta)
+    return checked.rechunk({0: "auto", 1: -1})
+
+
+def _as_declared(chunk: Any, block_info: Any = None) -> Any:
+    """Dask cuts a chunk by its declared shape, and would lose whatever lies beyond."""
+    if chunk.shape != (declared := tuple(block_info[None]["chunk-shape"])):
+        raise DataError(
+            f"The array's chunks promise the shape {declared} for block "
+            f"{block_info[None]['chunk-location']}, which has {chunk.shape}. Give map_blocks the "
+            "true chunks=, or call compute_chunk_sizes()."
+        )
+    return chunk
 
 
 def _head(part: Any, column: str | None) -> Any:
@@ -92,9 +110,11 @@ def _levels(keys: list[Key], part: Any) -> Found:
     return levels_in(batches(part), keys)
 
 
-def _sketch(job: Job, part: Any, source: str, number: int, offset: int | None) -> Partial:
+def _sketch(job: Job, part: Any, source: str, number: int, span: Span | None, time: Any) -> Partial:
+    # After map_blocks the declared lengths may be wrong, and the offsets would then overlap.
+    offset = span[0] if span and part.shape[0] == span[1] - span[0] else None
     return job.sketch(
-        lambda transaction: add_partition(transaction, batches(part), source, number, offset)
+        lambda transaction: add_partition(transaction, batches(part), source, number, time, offset)
     )
 
 

@@ -8,10 +8,12 @@ import pyarrow as pa
 
 from streamsketch._base.config import Options, whole_number
 from streamsketch._base.config.encodings import Key
+from streamsketch._base.errors import SketchError
 from streamsketch._base.threads import worker_count
 from streamsketch._columns.arrow.entries import is_indexed
 from streamsketch._columns.arrow.numbers import is_list
 from streamsketch._columns.levels import Found, with_levels
+from streamsketch._columns.times import as_times
 from streamsketch._sketch.groups.state import By
 from streamsketch._sketch.ingest.feed import feed
 from streamsketch._sketch.ingest.tasks import Partial, merge_all, warn_once
@@ -33,14 +35,23 @@ class Partitions(Protocol):
     def levels(self, keys: list[Key]) -> Iterable[Found]:
         """The labels that each partition has in these columns."""
 
-    def sketch(self, state: BaseState, source: str, threads: int | None) -> Iterable[Partial]:
+    def sketch(
+        self, state: BaseState, source: str, threads: int | None, time: Any
+    ) -> Iterable[Partial]:
         """All the rows, in order, under the spec of `state`."""
 
 
 def ingest_partitions(
-    partitions: Partitions, by: By | None, passes: int, workers: int | None, given: dict[str, Any]
+    partitions: Partitions,
+    by: By | None,
+    passes: int,
+    workers: int | None,
+    time: Any,
+    given: dict[str, Any],
 ) -> Any:
     options = Options.checked_but_for_levels(**given)
+    if not isinstance(time, str | None) and (time := as_times(time)).ndim:
+        raise SketchError("For partitions, time is the name of a column, or one time for all rows.")
     threads = None if workers is None else worker_count(workers)
     if whole_number("passes", passes, 1) > 1:
         check_ungrouped(by)
@@ -50,16 +61,17 @@ def ingest_partitions(
     def read(start: BaseState) -> Any:
         sketch = answering(start)
         with sketch._transaction() as transaction:
+            transaction.check_time(time)
             if transaction.state.spec is None:
                 if (outline := _outline(partitions.head, options)) is None:
                     return sketch
-                transaction.learn_columns(outline)
-            if partials := list(
-                partitions.sketch(transaction.state, sketch._address()[0], threads)
-            ):
-                state, warnings = merge_all(partials)
-                transaction.state.merge(state)
-                warn_once(warnings)
+                transaction.learn_columns(outline, "", time)
+            source = sketch._address()[0]
+            if not (partials := list(partitions.sketch(transaction.state, source, threads, time))):
+                return answering(start)
+            state, warnings = merge_all(partials)
+            transaction.state.merge(state)
+            warn_once(warnings)
         return sketch
 
     return refined(read(blank_state(options, by)), read, passes - 1)
@@ -91,8 +103,9 @@ def add_partition(
     batches: Iterable[Batch],
     source: str,
     number: int,
+    time: Any,
     offset: int | None = None,
 ) -> None:
     """Without the `offset` of its first row, a partition is a source of its own."""
     name = f"{source}/{number}" if offset is None else source
-    feed(transaction, [InMemory(iter(batches), name, offset or 0, f"partition {number}")])
+    feed(transaction, [InMemory(iter(batches), name, offset or 0, f"partition {number}")], time)

@@ -17,15 +17,21 @@ from streamsketch._base import errors as _errors
 from streamsketch._base.config.encodings import Key
 from streamsketch._base.errors import DataError, SketchError
 from streamsketch._base.extras import require
+from streamsketch._columns.arrow.numbers import is_list
 from streamsketch._columns.arrow.structs import with_parents
 from streamsketch._columns.levels import Found, levels_in, named_in
+from streamsketch._columns.text import is_text, warn_of_text
 from streamsketch._sketch.ingest.tasks import FAN_IN, Job, Partial
+from streamsketch._sketch.ingest.transaction import Transaction
 from streamsketch._sketch.state.base import BaseState
 from streamsketch.engines._partitions import HEAD_ROWS, add_partition
+from streamsketch.engines._spark_plan import is_staged, partition_count
 
 _SCHEMA = "part long, piece long, data binary"
 _PIECE_BYTES = 2**24
 _RESULT_LIMIT = "spark.driver.maxResultSize"
+# `monotonically_increasing_id` counts a partition's rows in its low 33 bits.
+_IDS_A_PARTITION = 2**33
 _OUR_ERROR = re.compile(r"^\s*streamsketch\.(SketchError|DataError|MergeError): (.*)$", re.M)
 
 Batches = Iterator[pa.RecordBatch]
@@ -49,17 +55,49 @@ class Frame:
         return self._functions.col("`" + name.replace("`", "``") + "`")
 
     def head(self, column: str | None) -> pa.RecordBatch | None:
-        df = self._df
-        if column is not None:
-            values = self._column(column)
-            telling = values["type"] if column in self._vectors else values
-            df = df.where(telling.isNotNull()).select(values)
+        if column is None:
+            return self._first_rows if self._blank_row is None else self._blank_row
+        if self._blank_row is not None:
+            kind = self._blank_row.column(column).type
+            if not is_list(kind) or is_text(kind.value_type):
+                return None  # Its type says all.
+            if (first := self._first_rows) is None:
+                return None
+            if len(found := first.select([column]).drop_null()):
+                return found
+        values = self._column(column)
+        telling = values["type"] if column in self._vectors else values
+        return self._fetched(self._df.where(telling.isNotNull()).select(values))
+
+    def _fetched(self, df: Any) -> pa.RecordBatch | None:
         table = df.limit(HEAD_ROWS).toArrow().combine_chunks()
         return _with_lists(table.to_batches()[0], self._vectors) if len(table) else None
+
+    @functools.cached_property
+    def _first_rows(self) -> pa.RecordBatch | None:
+        return self._fetched(self._df)
+
+    @functools.cached_property
+    def _blank_row(self) -> pa.RecordBatch | None:
+        """Nulls in place of the first rows, where those would cost a shuffle."""
+        from pyspark.sql.pandas.types import to_arrow_schema
+
+        if not is_staged(self._df):
+            return None
+        schema = to_arrow_schema(self._df.schema)
+        if any(_hides_list(field.type) for field in schema if pa.types.is_struct(field.type)):
+            return None
+        return pa.record_batch([pa.nulls(1, field.type) for field in schema], schema.names)
 
     def _selected(self, names: Iterable[str]) -> Any:
         wanted = set(names)
         return self._df.select(*(self._column(n) for n in self._df.columns if n in wanted))
+
+    def _unseen_text(self, ignored: Collection[str]) -> list[str]:
+        """Text that was left out unseen. The tasks look at some, to warn if it holds numbers."""
+        schema = [] if self._blank_row is None else self._blank_row.schema
+        texts = (field.name for field in schema if field.name in ignored and is_text(field.type))
+        return [name for name in texts if self._df.columns.count(name) == 1]
 
     def levels(self, keys: list[Key]) -> Iterator[Found]:
         if (head := self.head(None)) is None:
@@ -73,17 +111,30 @@ class Frame:
         for row in rows:
             yield dict(zip(keys, map(set, json.loads(row[0])), strict=True))
 
-    def sketch(self, state: BaseState, source: str, threads: int | None) -> list[Partial]:
+    def sketch(
+        self, state: BaseState, source: str, threads: int | None, time: Any
+    ) -> list[Partial]:
         df, spec, functions = self._df, state.fixed, self._functions
         if not spec.options.sample_size:
-            df = self._selected(spec.layout.needed)
+            timed = with_parents([time] if isinstance(time, str) else [])
+            df = self._selected([*spec.layout.needed, *timed])
+        unseen = self._unseen_text(spec.layout.ignored)
+        if unseen and not spec.options.sample_size:
+            is_first = functions.monotonically_increasing_id() % _IDS_A_PARTITION < HEAD_ROWS
+            firsts = (
+                functions.when(is_first, self._column(name)).alias(name)
+                for name in unseen
+                if name not in df.columns
+            )
+            df = self._df.select(*map(self._column, df.columns), *firsts)
         job = Job(state, threads or int(df.sparkSession.conf.get("spark.task.cpus", "1")))
-        count = _partition_count(df)
-        task = functools.partial(_sketch, job, source, df.columns, self._vectors)
+        count, coalesces = partition_count(df)
+        task = functools.partial(_sketch, job, source, df.columns, self._vectors, unseen, time)
         df = _numbered(df).mapInArrow(task, _SCHEMA)
         while count > 1:
             count = -(-count // FAN_IN)
-            df = df.repartition(count, functions.expr(f"part div {FAN_IN}"))
+            group = functions.expr(f"part div {FAN_IN}")
+            df = df.repartition(group) if coalesces else df.repartition(count, group)
             df = df.sortWithinPartitions("part", "piece")
             df = df.mapInArrow(functools.partial(_merge, job), _SCHEMA)
         with _plain_errors():
@@ -96,12 +147,10 @@ def _numbered(df: Any) -> Any:
     return df.toDF(*(f"c{j}" for j in range(len(df.columns))))
 
 
-def _partition_count(df: Any) -> int:
-    """This sets only the depth of the tree. The driver merges whatever is left."""
-    try:
-        return int(df.rdd.getNumPartitions())
-    except (AttributeError, NotImplementedError):  # Spark Connect does not tell.
-        return FAN_IN**4
+def _hides_list(kind: pa.DataType) -> bool:
+    if pa.types.is_struct(kind):
+        return any(_hides_list(field.type) for field in kind)
+    return is_list(kind)
 
 
 @contextlib.contextmanager
@@ -126,7 +175,13 @@ def _levels(columns: list[str], names: list[str], batches: Batches) -> Batches:
 
 
 def _sketch(
-    job: Job, source: str, names: list[str], vectors: list[str], batches: Batches
+    job: Job,
+    source: str,
+    names: list[str],
+    vectors: list[str],
+    unseen: list[str],
+    time: Any,
+    batches: Batches,
 ) -> Batches:
     from pyspark import TaskContext
 
@@ -136,8 +191,12 @@ def _sketch(
     rows = (_with_lists(batch.rename_columns(names), vectors) for batch in batches if len(batch))
     if (first := next(rows, None)) is not None:
         rest = itertools.chain([first], rows)
-        partial = job.sketch(lambda transaction: add_partition(transaction, rest, source, number))
-        yield from _packed(number, partial)
+
+        def fill(transaction: Transaction) -> None:
+            warn_of_text([first.slice(0, HEAD_ROWS)], tuple(unseen))
+            add_partition(transaction, rest, source, number, time)
+
+        yield from _packed(number, job.sketch(fill))
 
 
 def _merge(job: Job, batches: Batches) -> Batches:

@@ -14,6 +14,7 @@ def ingest(
     by: _By | None = None,
     passes: int = 1,
     workers: int | None = None,
+    time: _Any = None,
     **options: _Any,
 ) -> _Any:
     """Sketch each partition where Dask computes it, and merge the sketches there in a tree.
@@ -30,6 +31,8 @@ def ingest(
         As for `streamsketch.ingest`. Each pass computes the collection again.
     workers
         Threads for each task. By default one, since Dask runs a task for each core.
+    time
+        With a `half_life`: the column with each row's time. See also the option `time_unit`.
     **options
         Those of `Sketch`.
 
@@ -39,4 +42,6 @@ def ingest(
     >>> ss.engines.dask.ingest(da.ones((100, 6), chunks=(30, 4))).n_rows
     100
     """
-    return _partitions.ingest_partitions(_dask.Collection(collection), by, passes, workers, options)
+    return _partitions.ingest_partitions(
+        _dask.Collection(collection), by, passes, workers, time, options
+    )

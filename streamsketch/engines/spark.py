@@ -9,7 +9,13 @@ __all__ = ["ingest"]
 
 
 def ingest(
-    df: _Any, *, by: _By | None = None, passes: int = 1, workers: int | None = None, **options: _Any
+    df: _Any,
+    *,
+    by: _By | None = None,
+    passes: int = 1,
+    workers: int | None = None,
+    time: _Any = None,
+    **options: _Any,
 ) -> _Any:
     """Sketch each partition on its executor, and merge the sketches there in a tree.
 
@@ -25,6 +31,8 @@ def ingest(
         As for `streamsketch.ingest`. Each pass computes the DataFrame again.
     workers
         Threads for each task. By default `spark.task.cpus`.
+    time
+        With a `half_life`: the column with each row's time. See also the option `time_unit`.
     **options
         Those of `Sketch`.
 
@@ -34,4 +42,4 @@ def ingest(
     >>> ss.engines.spark.ingest(spark.range(100)).n_rows  # doctest: +SKIP
     100
     """
-    return _partitions.ingest_partitions(_spark.Frame(df), by, passes, workers, options)
+    return _partitions.ingest_partitions(_spark.Frame(df), by, passes, workers, time, options)

@@ -51,8 +51,17 @@ class BaseState:
         return self.options.half_life is not None
 
     @property
+    def length(self) -> float:
+        """How long rows last."""
+        return self.options.half_life or 0.0
+
+    @property
     def clock(self) -> Clock:
-        return Clock(self.options.time_unit, self.options.half_life or 0.0, self.time)
+        unit = self.options.time_unit
+        # Before its first row, a state goes by what those that share its columns have found.
+        if self.time is None and self.spec and self.spec.options.time_unit == "s":
+            unit = unit or "s"
+        return Clock(unit, self.length, self.time)
 
     def times_of(self, batch: Batch, time: Any, first_row: int) -> Array:
         """A time for each row, from a column's name, one time for all, or one for each."""

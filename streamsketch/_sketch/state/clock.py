@@ -3,14 +3,17 @@
 Units lie a thousand apart and dates within a few decades, so a date's size tells its unit.
 """
 
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamsketch._base.config import TICKS_PER_SECOND
+from streamsketch._base.config import TICKS_PER_SECOND, Options
 from streamsketch._base.errors import DataError, MergeError, warn
 from streamsketch._base.types import Array
-from streamsketch._columns.times import Times, row_seconds
+from streamsketch._columns.times import Times, row_seconds, times_in
+from streamsketch._sources.batches import Batch
 
 _NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 # The years 1990 and 2050, in seconds. A number between them, in some unit, is taken for a date.
@@ -30,6 +33,20 @@ def _are_dates(numbers: Array | float, unit: str) -> Array:
 def apparent_unit(number: float | None) -> str | None:
     """The unit in which `number` is a date of our days, if there is one."""
     return None if number is None else next((u for u in _NAMES if _are_dates(number, u)), None)
+
+
+def with_voted_unit(options: Options, batches: Iterable[Batch], time: str | None) -> Options:
+    """With the unit "s", if there is none and most of these times are dates in seconds.
+
+    A stray time then cannot set the clock of a partition by being its first.
+    """
+    if time is None or options.time_unit is not None:
+        return options
+    votes = 0
+    for batch in batches:
+        with contextlib.suppress(DataError):
+            votes += 2 * int(_are_dates(times_in(batch, time).seconds(), "s").sum()) - len(batch)
+    return replace(options, time_unit="s") if votes > 0 else options
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from streamsketch._base.config import Options, checked_time_unit, duration
 from streamsketch._base.errors import MergeError, SketchError
 from streamsketch._base.types import Array
 from streamsketch._sketch.state.base import Positions
-from streamsketch._sketch.state.clock import Clock
 from streamsketch._sketch.state.keyed import KeyedState
 from streamsketch._sketch.state.state import State
 
@@ -42,8 +41,8 @@ class WindowState(KeyedState):
         return True
 
     @property
-    def clock(self) -> Clock:
-        return Clock(self.options.time_unit, self.span, self.time)
+    def length(self) -> float:
+        return self.span
 
     def settings(self) -> dict[str, Any]:
         return {"span": self.span, "step": self.step}
