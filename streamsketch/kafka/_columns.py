@@ -16,6 +16,7 @@ from streamsketch._base.types import Array
 from streamsketch._columns.arrow.structs import unnested
 from streamsketch._columns.layout import Layout
 from streamsketch._columns.text import first_words, is_text, warn_of_text
+from streamsketch._columns.times import times_in
 from streamsketch._sketch.state.base import BaseState
 from streamsketch._sources.batches import Batch, Matrix
 from streamsketch.kafka._checkpoints import Checkpoints
@@ -25,15 +26,19 @@ _MOST_VOTERS = 1000
 
 def fields_in_use(checkpoints: Checkpoints) -> frozenset[str] | None:
     """The dotted names of the fields that rows are read from, or None while any may be."""
-    options, names = checkpoints.blank.options, list[Any]()
-    if checkpoints.spec is not None:
-        names += checkpoints.spec.layout.inputs
-    elif options.columns is not None and all(isinstance(name, str) for name in options.columns):
-        names += [*options.columns, *_declared(options)]
+    options, spec = checkpoints.blank.options, checkpoints.spec
+    if options.sample_size:  # Sampled rows keep all their fields.
+        return None
+    named: list[Any] = [*checkpoints.blank.settings().get("by", ()), checkpoints.time_field]
+    if spec is not None:
+        named += [*spec.layout.inputs, spec.layout.weight]
+    elif options.columns is not None:
+        named += [*options.columns, *options.exclude, *_declared(options), options.weight]
     else:
         return None
-    names += [*checkpoints.blank.settings().get("by", ()), options.weight, checkpoints.time_field]
-    return frozenset(name for name in names if name is not None)
+    names = frozenset(name for name in named if name is not None)
+    # A position counts all the fields.
+    return names if all(isinstance(name, str) for name in names) else None
 
 
 def _declared(options: Options) -> set[str]:
@@ -59,6 +64,8 @@ def voted_layout(batches: list[tuple[Batch, Array]], blank: BaseState, time: str
     options, voters, errors = blank.options, [], []
     for rows in _messages(batches):
         try:
+            if time is not None:  # With no columns nothing is saved, so the unit can be corrected.
+                blank.clock.check_unit(times_in(rows, time), None)
             voters.append((blank.layout_of(rows, time=time), rows))
         except DataError as error:
             errors.append(error)

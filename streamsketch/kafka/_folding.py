@@ -11,6 +11,7 @@ from streamsketch._linalg.operators.streams import RowIds
 from streamsketch._sketch.ingest.transaction import Transaction
 from streamsketch._sketch.methods import choose_sizes
 from streamsketch._sketch.state.base import BaseState
+from streamsketch._sketch.state.clock import with_voted_unit
 from streamsketch._sources.batches import Batch
 from streamsketch.kafka._checkpoints import Checkpoints, position_of
 from streamsketch.kafka._chunks import Chunk
@@ -82,6 +83,7 @@ class Folding:
             except DataError as error:
                 self._no_columns = str(error)
             else:
+                options = with_voted_unit(options, (b for b, _ in batches), checkpoints.time_field)
                 checkpoints.agree_on(
                     SketchSpec(options, layout, choose_sizes(options, layout.width))
                 )
