@@ -5,7 +5,6 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
-from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +15,7 @@ from numpy.testing import assert_allclose
 import streamsketch as ss
 from streamsketch import finalize
 from streamsketch._cli.inputs import Sources
+from streamsketch._cli.options import Reading
 from streamsketch._cli.resume import _save, sketch_resuming
 from streamsketch._sketch.ingest import feed
 from streamsketch._sketch.ingest.transaction import Transaction
@@ -112,7 +112,7 @@ def test_a_checkpoint_within_a_file_goes_on_from_there(tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         feed.feed(writer, find_files(path), None, False, stop)
-    reading = SimpleNamespace(options={}, workers=1, progress=False)
+    reading = Reading({}, workers=1, progress=False)
     with pytest.warns(ss.SketchWarning, match="Skipped"):
         sketch = sketch_resuming(Sources([], [str(path)]), reading, "out", checkpoint, 60)
     assert 0 < sketch.n_replayed < 300
