@@ -8,6 +8,7 @@ from streamsketch._base.errors import FormatError, MergeError
 from streamsketch._sketch.base import BaseSketch
 from streamsketch._sketch.cells import Cells
 from streamsketch._sketch.groups.state import By, GroupsState
+from streamsketch._sketch.ingest.withdrawal import withdraw
 from streamsketch._sketch.sketch import Sketch
 from streamsketch._sketch.state.base import BaseState
 
@@ -62,6 +63,22 @@ class Groups(BaseSketch, Mapping[Any, Sketch]):
         """Add files, or anything else that `Sketch.ingest` takes, and return these groups."""
         return self._ingest(data, time, workers, executor, progress)
 
+    def remove(self, data: Any, *, time: Any = None) -> Self:
+        """Take rows out as `Sketch.remove` does, and return these groups.
+
+        A group that loses its last row loses its key too.
+
+        Examples
+        --------
+        >>> import streamsketch as ss
+        >>> groups = ss.Groups("shop").update([{"shop": s, "sales": 1.5} for s in "aba"])
+        >>> list(groups.remove({"shop": "b", "sales": 1.5}))
+        ['a']
+        """
+        with self._transaction() as transaction:
+            withdraw(transaction, data, time)
+        return self
+
     def merge(self, other: "Groups") -> Self:
         """Add `other`'s rows, key by key, as `Sketch.merge` does. Returns these groups."""
         if not isinstance(other, Groups):
@@ -98,7 +115,7 @@ class Groups(BaseSketch, Mapping[Any, Sketch]):
         return self._state.code_of(key) is not None
 
     def __len__(self) -> int:
-        return len(self._state.index)
+        return self._state.n_groups
 
     def __iter__(self) -> Iterator[Any]:
         return self._state.sorted_keys()
@@ -111,7 +128,7 @@ class Groups(BaseSketch, Mapping[Any, Sketch]):
     def info(self) -> dict[str, Any]:
         """What `Sketch.info` gives for all the rows, with `by` and `n_groups`."""
         state = self._state
-        own = {"by": list(state.key_names), "n_groups": len(state.index), "nbytes": state.nbytes}
+        own = {"by": list(state.key_names), "n_groups": state.n_groups, "nbytes": state.nbytes}
         return Sketch._of(state.total()).info() | own
 
     def _cells(self, *, own_means: bool = False) -> Cells:

@@ -13,6 +13,7 @@ from streamsketch._sketch import storage
 from streamsketch._sketch.base import BaseSketch
 from streamsketch._sketch.ingest.row_queue import RowQueue
 from streamsketch._sketch.ingest.transaction import Transaction
+from streamsketch._sketch.ingest.withdrawal import withdraw
 from streamsketch._sketch.state.base import BaseState, mixed_kinds
 from streamsketch._sketch.state.ledger import MAX_OFFSET
 from streamsketch._sketch.state.state import State
@@ -176,6 +177,25 @@ class Sketch(BaseSketch):
         """
         return self._ingest(data, time, workers, executor, progress)
 
+    def remove(self, data: Any, *, time: Any = None) -> Self:
+        """Take rows out of an exact sketch, and return it. Answers are then those of the rest.
+
+        `data` is anything that `update` takes, or files. `time` is the time that the rows were
+        added with. Minima and maxima become bounds, `precision` widens, and there is a warning if
+        cancellation has eaten the digits. Rows that were plainly never added raise `DataError` and
+        change nothing, but a sketch cannot tell every such row: remove each once, as it was added.
+
+        Examples
+        --------
+        >>> import numpy as np, streamsketch as ss
+        >>> sketch = ss.Sketch().update(np.array([[1.0], [3.0], [8.0]])).remove(np.array([8.0]))
+        >>> ss.finalize.stats(sketch)["mean"].to_pylist()
+        [2.0]
+        """
+        with self._transaction() as transaction:
+            withdraw(transaction, data, time)
+        return self
+
     def merge(self, other: "Sketch") -> Self:
         """Add `other`'s rows after these, and return this sketch. `other` is unchanged.
 
@@ -244,7 +264,7 @@ class Sketch(BaseSketch):
             "columns": list(self.columns),
             "ignored_columns": list(self.ignored_columns),
             "exact": state.is_buffered or state.method.exact,
-            "precision": state.method.precision(state.summary) if state.summary else _EPS,
+            "precision": state.precision if state.summary else _EPS,
             "nbytes": state.nbytes,
             "time": state.time,
             "options": options,

@@ -1,5 +1,6 @@
 """Counts, means, centred sums of squares and extremes: exact for every sketch."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -10,6 +11,7 @@ from streamsketch._columns.missing import LARGEST
 from streamsketch._columns.rows import Rows
 from streamsketch._linalg.products import Measures, project
 from streamsketch.parts._block import Block, Context, MergeContext
+from streamsketch.parts._cancellation import settled
 from streamsketch.parts._part import Field, Part, register
 from streamsketch.parts._spec import ColumnMap, SketchSpec
 
@@ -36,6 +38,10 @@ class Moments(Part):
     eps: float
     # The `precision` of a factor that an approximate sketch has taken over.
     precision: float = 0.0
+    # Once rows have been removed: the rounding that they left in each of the squares, and in the
+    # weight. The extremes are then only bounds.
+    error: Array | None = None
+    weight_error: float = 0.0
 
     @classmethod
     def of(cls, rows: Rows, shift: Array, measures: Measures) -> Self:
@@ -60,6 +66,11 @@ class Moments(Part):
     def mean(self) -> Array:
         return self.shift + self.offset
 
+    @property
+    def loss(self) -> Array:
+        """The relative error that removals have left in each column."""
+        return np.zeros(len(self.shift)) if self.error is None else settled(self).loss
+
     def mean_from(self, origin: Array) -> Array:
         """mean − origin, without first rounding the mean."""
         return (self.shift - origin) + self.offset
@@ -79,6 +90,7 @@ class Moments(Part):
         heavy, light = (self, other) if self.weight >= other.weight else (other, self)
         weight = heavy.weight + light.weight
         share = light.weight / weight if weight else 0.0
+        errors = [each.error for each in (self, other) if each.error is not None]
         return replace(
             heavy,
             count=self.count + other.count,
@@ -90,7 +102,13 @@ class Moments(Part):
             maximum=np.maximum(self.maximum, other.maximum),
             eps=max(self.eps, other.eps),
             precision=max(self.precision, other.precision),
+            error=np.sum(errors, axis=0) if errors else None,
+            weight_error=self.weight_error + other.weight_error,
         )
+
+    def _with_columns(self, function: Callable[[Array], Array]) -> Self:
+        moved = super()._with_columns(function)
+        return moved if self.error is None else replace(moved, error=function(self.error))
 
     def _map_columns(self, change: ColumnMap) -> Self:
         # Squares and extremes are not linear, so the change brings them.
@@ -98,10 +116,19 @@ class Moments(Part):
 
     def decay(self, factor: float, context: Context | None = None) -> Self:
         weight, divisor = self.weight * factor, self.divisor * factor
-        return replace(self, weight=weight, divisor=divisor, squares=self.squares * factor)
+        return replace(
+            self,
+            weight=weight,
+            divisor=divisor,
+            squares=self.squares * factor,
+            error=None if self.error is None else self.error * factor,
+            weight_error=self.weight_error * factor,
+        )
 
     def _saved(self) -> dict[str, Any]:
-        return {k: v for k, v in super()._saved().items() if k != "precision" or self.precision}
+        unused = [] if self.precision else ["precision"]
+        unused += ["error", "weight_error"] if self.error is None else []
+        return {key: value for key, value in super()._saved().items() if key not in unused}
 
     def _check(self, spec: SketchSpec, n_rows: int) -> None:
         # Twice the widest distance between two inputs, so that rounding cannot reach it.
@@ -112,6 +139,14 @@ class Moments(Part):
             raise ValueError(f"moments.count is {n_rows}")
         if not (isinstance(self.precision, float) and self.precision < 1):
             raise ValueError(f"moments.precision is {self.precision}")
+        if self.error is not None and not (
+            isinstance(self.error, np.ndarray)
+            and (self.error.shape, self.error.dtype) == (self.squares.shape, np.float64)
+            and self.error.min() >= 0
+        ):
+            raise ValueError("moments.error has the wrong shape, type or sign")
+        if not isinstance(self.weight_error, float):
+            raise ValueError(f"moments.weight_error is {self.weight_error}")
         if np.any(places > reach) or np.any((spread < 0) | (spread > reach**2)):
             raise ValueError("moments holds numbers that no rows could give")
 

@@ -1,7 +1,7 @@
 """The exact summaries of many narrow groups, in shared arrays."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -35,6 +35,8 @@ class GroupArrays:
 
     def __init__(self, width: int) -> None:
         self.width, self._pages = width, Pages(records.record_size(width))
+        # From the first removal on, a row for each group, as `GroupChunk.of_records` takes it.
+        self._errors: Pages | None = None
 
     @staticmethod
     def bytes_per_group(width: int) -> int:
@@ -45,17 +47,57 @@ class GroupArrays:
 
     @property
     def nbytes(self) -> int:
-        return len(self) * self.bytes_per_group(self.width)
+        errors = 0 if self._errors is None else 8 * self._errors.row_size
+        return len(self) * (self.bytes_per_group(self.width) + errors)
 
     def fork(self) -> Self:
         """A copy that shares the arrays. Changes to either leave the other alone."""
         fork = type(self)(self.width)
         fork._pages = self._pages.fork()
+        fork._errors = None if self._errors is None else self._errors.fork()
         return fork
 
     def grow(self, n_groups: int) -> None:
         """Add groups without rows, until there are `n_groups`."""
         self._pages.grow(n_groups)
+        if self._errors is not None:
+            self._errors.grow(n_groups)
+
+    def _own_errors(self) -> Pages:
+        if self._errors is None:
+            self._errors = Pages(self.width + 2)
+            self._errors.page_rows = self._pages.page_rows
+            self._errors.grow(len(self))
+        return self._errors
+
+    def _gathered(self, codes: Array) -> tuple[Array, Array | None]:
+        """The records and errors of some groups, whose codes rise."""
+
+        def rows_of(pages: Pages) -> Array:
+            reached = self._by_page(codes)
+            return np.vstack([pages[page][codes[a:b] - first] for page, first, a, b in reached])
+
+        return rows_of(self._pages), None if self._errors is None else rows_of(self._errors)
+
+    def taken(self, codes: Array) -> GroupChunk:
+        """A copy of some groups, whose codes rise."""
+        found, errors = self._gathered(codes)
+        return GroupChunk.of_records(0, found, self.width, errors)
+
+    def put(self, codes: Array, chunk: GroupChunk) -> None:
+        """Replace the groups that were `taken` by what is left of them after a removal."""
+        for pages, rows in zip((self._pages, self._own_errors()), chunk.to_records(), strict=True):
+            for page, first, start, stop in self._by_page(codes):
+                own = rows[start:stop].copy()
+                apply = partial(records.put, codes[start:stop] - first, own)
+                pages.change(page, Change(apply, own.nbytes))
+
+    def only(self, codes: Array) -> Self:
+        """Just these groups, whose codes rise, numbered afresh."""
+        size = self._pages.page_rows
+        pages = [self._gathered(codes[at : at + size]) for at in range(0, len(codes), size)]
+        errors = [errors for _, errors in pages if errors is not None]
+        return self.restored(self.width, (found for found, _ in pages), errors)
 
     def add(
         self, codes: Array, values: Dense, weights: Array | None, n_groups: int, workers: int
@@ -133,15 +175,25 @@ class GroupArrays:
                 taken = theirs.take(order[span])
                 apply = partial(records.add_records, first, codes[span].copy(), taken, places)
                 self._pages.change(page, Change(apply, taken.nbytes))
+        if errors := other.stored_errors():
+            columns = np.append(np.argsort(places), [self.width, self.width + 1])
+            ordered = np.vstack(errors)[np.ix_(order, columns)]
+            for page, first, start, stop in self._by_page(codes):
+                own = self._own_errors().owned(page)
+                np.add.at(own, codes[start:stop] - first, ordered[start:stop])
 
     def decay(self, factor: float) -> None:
         for page in range(len(self._pages)):
             self._pages.change(page, Change(partial(records.decay, self.width, factor), 0))
+            if self._errors is not None:
+                self._errors.change(page, Change(partial(records.decay_errors, factor), 0))
 
     def chunks(self) -> Iterator[GroupChunk]:
         """All the groups in order, a few megabytes at a time."""
         for page in range(len(self._pages)):
-            yield GroupChunk.of_records(page * self._pages.page_rows, self._pages[page], self.width)
+            start = page * self._pages.page_rows
+            errors = None if self._errors is None else self._errors[page]
+            yield GroupChunk.of_records(start, self._pages[page], self.width, errors)
 
     def counts(self) -> Array:
         """The number of rows in each group."""
@@ -150,8 +202,7 @@ class GroupArrays:
 
     def summary(self, code: int, spec: SketchSpec | None = None) -> Summary | None:
         """One group as an ordinary exact sketch holds it, or None if it has no rows."""
-        page, at = divmod(code, self._pages.page_rows)
-        return self._summary_of(self._pages[page][at : at + 1])
+        return self._summary_of(*self._gathered(np.array([code])))
 
     def total(self, spec: SketchSpec | None = None) -> Summary | None:
         """All the groups as one, or None if there are no rows."""
@@ -161,30 +212,44 @@ class GroupArrays:
             of_page = np.zeros_like(total)
             records.add_records(0, np.zeros(len(array), np.int64), array, places, of_page)
             records.add_records(0, np.zeros(1, np.int64), of_page, places, total)
-        return self._summary_of(total)
+        errors = [page.sum(axis=0) for page in self.stored_errors()]
+        return self._summary_of(total, np.sum(errors, axis=0)[None] if errors else None)
 
-    def _summary_of(self, record: Array) -> Summary | None:
-        chunk = GroupChunk.of_records(0, record, self.width)
+    def _summary_of(self, record: Array, errors: Array | None) -> Summary | None:
+        chunk = GroupChunk.of_records(0, record, self.width, errors)
         return chunk.summary(0) if chunk.count[0] else None
 
     def stored(self) -> list[Array]:
         """The records of all groups in order, in several float64 arrays that are not copies."""
         return [self._pages[page] for page in range(len(self._pages))]
 
+    def stored_errors(self) -> list[Array]:
+        """As `stored`, for the errors that removals have left. Without removals there are none."""
+        errors = self._errors
+        return [] if errors is None else [errors[page] for page in range(len(errors))]
+
     @classmethod
-    def restored(cls, width: int, arrays: Iterable[Array]) -> Self:
+    def restored(cls, width: int, arrays: Iterable[Array], errors: Sequence[Array] = ()) -> Self:
         """The inverse of `stored`, wherever its arrays were cut. Raises `ValueError` for damage."""
         restored = cls(width)
         for array in arrays:
             records.check(array, width)
             restored._pages.extend(array)
+        if errors:
+            restored._errors = Pages(width + 2)
+            restored._errors.page_rows = restored._pages.page_rows
+            for array in errors:
+                records.check_errors(array, width)
+                restored._errors.extend(array)
+            if restored._errors.n_rows != len(restored):
+                raise ValueError("its groups and their errors differ in number")
         return restored
 
-    def __getstate__(self) -> tuple[int, list[Array]]:
-        return self.width, self.stored()
+    def __getstate__(self) -> tuple[int, list[Array], list[Array]]:
+        return self.width, self.stored(), self.stored_errors()
 
-    def __setstate__(self, state: tuple[int, list[Array]]) -> None:
-        self.width, self._pages = state[0], self.restored(*state)._pages
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        vars(self).update(vars(self.restored(*state)))
 
 
 def _checked(codes: Array, count: int, n_groups: int) -> Array:

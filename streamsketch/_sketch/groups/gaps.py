@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsketch._base.types import Array
+from streamsketch._columns.keys import taken
 from streamsketch._sketch.groups.index import Columns, KeyIndex
 from streamsketch.parts._spec import SketchSpec
 
@@ -48,6 +49,18 @@ class Gaps:
         while len(runs) > 1 and runs[-2].size <= 2 * runs[-1].size:
             runs[-2:] = [_summed(*np.hstack(runs[-2:]))]
         return Gaps(keys, tuple(runs))
+
+    def without(self, fewer: Counts, spec: SketchSpec) -> "Gaps | None":
+        """None if a count would fall below zero."""
+        keys, rows, columns, counts = self.adding(
+            fewer._replace(counts=-fewer.counts), spec
+        ).counts(spec)
+        if counts.min() < 0:
+            return None
+        if not (left := counts > 0).any():
+            return Gaps()
+        used, rows = np.unique(rows[left], return_inverse=True)
+        return Gaps().adding(Counts(taken(keys, used), rows, columns[left], counts[left]), spec)
 
     def counts(self, spec: SketchSpec) -> Counts:
         """There must be some."""

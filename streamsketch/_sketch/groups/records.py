@@ -1,6 +1,6 @@
 """The records of narrow groups, a row of numbers each, and the chunks in which they are read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -12,6 +12,7 @@ from streamsketch._linalg.dense import Dense
 from streamsketch._linalg.kernels import grouped, tiles
 from streamsketch._linalg.kernels.grouped import COUNT, DIVISOR, SHIFT, WEIGHT
 from streamsketch._linalg.kernels.householder import RUN
+from streamsketch.parts._cancellation import settled
 from streamsketch.parts._factor import Factor
 from streamsketch.parts._moments import Moments
 from streamsketch.parts._summary import Summary
@@ -38,9 +39,30 @@ class GroupChunk:
     factor: Array
     # (g, d) counts of the missing values seen, if there were any.
     missing: Array | None = None
+    # If rows have been removed: (g, d) and (g,), and for each group whether it has lost any.
+    error: Array | None = None
+    weight_error: Array | float = 0.0
+    has_lost: Array | bool = False
 
     @classmethod
-    def of_records(cls, start: int, records: Array, width: int) -> Self:
+    def of_one(cls, moments: Moments, factor: Array) -> Self:
+        names = (
+            "count",
+            "weight",
+            "divisor",
+            "shift",
+            "offset",
+            "minimum",
+            "maximum",
+            "weight_error",
+        )
+        fields = {name: np.array([getattr(moments, name)]) for name in names}
+        error = None if moments.error is None else moments.error[None]
+        return cls(0, factor=factor[None], error=error, has_lost=error is not None, **fields)
+
+    @classmethod
+    def of_records(cls, start: int, records: Array, width: int, errors: Array | None) -> Self:
+        """A row of `errors` is d errors, the weight's, and 1 if the group has lost rows."""
         factor = np.zeros((len(records), width, width))
         at = SHIFT + 4 * width
         for row in range(width):
@@ -49,7 +71,34 @@ class GroupChunk:
         count = records[:, COUNT].astype(np.int64)
         weight, divisor = records[:, WEIGHT].copy(), records[:, DIVISOR].copy()
         shift, offset, minimum, maximum = _vectors(records, width).copy()
-        return cls(start, count, weight, divisor, shift, offset, minimum, maximum, factor)
+        chunk = cls(start, count, weight, divisor, shift, offset, minimum, maximum, factor)
+        if errors is None:
+            return chunk
+        error, weight_error, has_lost = errors[:, :width], errors[:, width], errors[:, -1] > 0
+        return replace(chunk, error=error, weight_error=weight_error, has_lost=has_lost)
+
+    def to_records(self) -> tuple[Array, Array]:
+        """The inverse of `of_records`, for groups that have lost rows. An empty one is zeros."""
+        assert self.error is not None
+        triangle = self.factor[:, *np.triu_indices(self.factor.shape[2])]
+        vectors = self.shift, self.offset, self.minimum, self.maximum
+        records = np.column_stack([self.count, self.weight, self.divisor, *vectors, triangle])
+        errors = np.column_stack([self.error, self.weight_error, np.ones(len(self))])
+        records[self.count == 0] = errors[self.count == 0] = 0.0
+        return records, errors
+
+    def settled(self) -> Self:
+        """With exact zeros for each spread that is within the error that removals have left."""
+        if self.error is None:
+            return self
+        is_flat, shift, offset, _ = settled(self)
+        factor = np.where(is_flat[:, None], 0.0, self.factor) if is_flat.any() else self.factor
+        return replace(self, shift=shift, offset=offset, factor=factor)
+
+    @property
+    def loss(self) -> Array:
+        """The relative error that removals have left in each group's columns."""
+        return np.zeros_like(self.shift) if self.error is None else settled(self).loss
 
     def __len__(self) -> int:
         return len(self.count)
@@ -80,6 +129,9 @@ class GroupChunk:
             maximum=self.maximum[index].copy(),
             eps=_EPS,
         )
+        if self.error is not None and np.broadcast_to(self.has_lost, len(self))[index]:
+            weight_error = float(np.asarray(self.weight_error)[index])
+            moments = replace(moments, error=self.error[index].copy(), weight_error=weight_error)
         return Summary.of(moments, Factor(R))
 
 
@@ -111,6 +163,20 @@ def add_records(first: int, codes: Array, others: Array, places: Array, records:
 def decay(width: int, factor: float, records: Array) -> None:
     records[:, WEIGHT : DIVISOR + 1] *= factor
     records[:, SHIFT + 4 * width :] *= np.sqrt(factor)
+
+
+def decay_errors(factor: float, errors: Array) -> None:
+    errors[:, :-1] *= factor
+
+
+def check_errors(errors: Array, width: int) -> None:
+    is_shaped = errors.dtype == np.float64 and errors.shape[1:] == (width + 2,)
+    if not (is_shaped and np.all(np.isfinite(errors) & (errors >= 0))):
+        raise ValueError("its groups' errors have the wrong shape, type or sign")
+
+
+def put(at: Array, rows: Array, page: Array) -> None:
+    page[at] = rows
 
 
 def check(records: Array, width: int) -> None:

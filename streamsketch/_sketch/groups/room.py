@@ -13,6 +13,8 @@ from streamsketch.parts._spec import SketchSpec
 
 # Groups with a state each cost Python's time in every batch, which runs out before memory does.
 MOST_STATES = 100_000
+# The share of the groups that may have lost all their rows before they are cleared away.
+MOST_VACANT = 1 / 8
 # The Python objects of a state.
 _STATE_BYTES = 4096
 # Fewer rows do not repay a pass over a state.

@@ -50,6 +50,9 @@ class GroupsState(KeyedState, AgeingState):
     n_rows: int = 0
     n_dropped: int = 0
     missing_counts: Array | None = None
+    # The codes of groups that have lost all their rows. Renumbering the rest takes a pass over
+    # them all, so it waits until these are many, or until a snapshot.
+    vacant: frozenset[int] = frozenset()
 
     @classmethod
     def checked(cls, by: Any, options: Options) -> "GroupsState":
@@ -104,7 +107,29 @@ class GroupsState(KeyedState, AgeingState):
         room.check(self.index, self.fixed)
         if self.arrays is None and room.shares_arrays(self.fixed):
             self.arrays = GroupArrays(self.fixed.width)
+        if self.vacant:
+            self.vacant = self.vacant.difference(codes.tolist())
         return codes
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.index) - len(self.vacant)
+
+    def vacate(self, codes: Array) -> None:
+        if len(codes):
+            self.vacant = self.vacant.union(codes.tolist())
+
+    def compact(self, share: float = 0.0) -> None:
+        """Forget the vacant groups and renumber the rest, if they are more than `share` of all."""
+        if len(self.vacant) <= share * len(self.index):
+            return
+        kept = np.delete(np.arange(len(self.index)), list(self.vacant))
+        self.index, self.vacant = KeyIndex.of(taken(self.index.columns(), kept)), frozenset()
+        if self.arrays is not None:
+            self.arrays = self.arrays.only(kept) if len(kept) else None
+        else:
+            self.states = {code: self.states[old] for code, old in enumerate(kept.tolist())}
+            self._forked = set()
 
     def _put(self, codes: Array, rows: Rows, workers: int) -> None:
         if self.arrays is not None:
@@ -143,6 +168,7 @@ class GroupsState(KeyedState, AgeingState):
 
     def flushed(self) -> Self:
         state = super().flushed().fork()
+        state.compact()
         if state.time is not None:
             state.advance(state.time)
         return state
@@ -156,6 +182,8 @@ class GroupsState(KeyedState, AgeingState):
                 f"The groups differ in by ({listing(self.key_names)}, against "
                 f"{listing(other.key_names)}). Build both with the same by."
             )
+        if other.vacant:
+            (other := other.fork()).compact()
         other = self.level_with(self.reconcile(other))
         self._keys_to_merge(other)
         if other.spec is None:
@@ -176,6 +204,7 @@ class GroupsState(KeyedState, AgeingState):
             self._limit_buffer(ours, worker_count())
 
     def convert(self, spec: SketchSpec, name: str) -> None:
+        self.compact()
         room.check(self.index, spec)
         if self.arrays is not None and not room.shares_arrays(spec):
             self.states = {code: self._leaf(code) for code in range(len(self.index))}
@@ -183,7 +212,8 @@ class GroupsState(KeyedState, AgeingState):
         super().convert(spec, name)
 
     def code_of(self, key: Any) -> int | None:
-        return self.index.code_of(key if isinstance(key, tuple) else (key,))
+        code = self.index.code_of(key if isinstance(key, tuple) else (key,))
+        return None if code in self.vacant else code
 
     def sorted_keys(self) -> Iterator[Any]:
         """In rising order, with None last. The key of one column is not a tuple."""
@@ -191,6 +221,8 @@ class GroupsState(KeyedState, AgeingState):
             return
         table, columns = self.index.table(self.key_names), self.index.columns()
         order = compute().sort_indices(table, [(at, "ascending") for at in range(len(columns))])
+        if self.vacant:
+            order = order.filter(~np.isin(order, list(self.vacant)))
         for start in range(0, len(order), _KEYS_AT_ONCE):
             values = [c.to_pylist() for c in taken(columns, order[start : start + _KEYS_AT_ONCE])]
             yield from values[0] if len(values) == 1 else zip(*values, strict=True)

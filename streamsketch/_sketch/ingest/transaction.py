@@ -1,4 +1,4 @@
-"""One all-or-nothing addition of batches to a state, keyed or not."""
+"""One all-or-nothing change of a state, keyed or not, by batches that come or go."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from streamsketch._linalg.dense import Dense
 from streamsketch._linalg.operators.streams import RowIds
 from streamsketch._sketch.groups import room
 from streamsketch._sketch.groups.state import GroupsState
+from streamsketch._sketch.ingest import removal
 from streamsketch._sketch.methods import choose_sizes
 from streamsketch._sketch.methods.reads import NonFiniteBlock
 from streamsketch._sketch.state.ageing import AgeingState
@@ -24,6 +25,7 @@ from streamsketch._sketch.state.base import BaseState, Positions
 from streamsketch._sketch.state.ledger import MAX_OFFSET
 from streamsketch._sketch.state.state import State
 from streamsketch._sources.batches import Batch
+from streamsketch.parts._cancellation import warn_of_loss
 from streamsketch.parts._spec import SketchSpec
 
 # How the warning of dropped rows begins. A report gives their count in its place.
@@ -52,6 +54,8 @@ class Transaction:
         self.n_dropped = 0
         self._had_dropped, self._had_late = published.n_dropped > 0, published.n_late > 0
         self._lacked_weights = False
+        # The largest relative error that a removal has left in each column.
+        self._loss: Array | None = None
 
     def learn_columns(self, batch: Batch, where: str = "", time: Any = None) -> SketchSpec:
         state = self.state
@@ -88,6 +92,35 @@ class Transaction:
         offset = self.state.ledger.end(source)
         self._claim(source, offset, values.shape[0])
         self._route(_Incoming(values, (source, offset)), range(values.shape[0]))
+
+    def take_out(self, batch: Batch, where: str = "", first_row: int = 0, time: Any = None) -> None:
+        """Remove rows, read as `add` reads them. The ledger keeps their ids, so replays stay out.
+
+        Raises `DataError` for rows that were plainly never there. The state is then unfit for use.
+        """
+        state = self.state
+        removal.check_removable(state)
+        assert isinstance(state, State | GroupsState)
+        if not len(batch):
+            return
+        if state.spec is None:
+            raise removal.refusal(where, "it holds no rows")
+        times = self._times(batch, where, first_row, time)
+        if times is not None and (state.time is None or times.max() > state.time):
+            raise removal.refusal(where, "one is later than any that it has seen")
+        incoming, size = _Incoming(batch, ("", 0), times, where), room.block_rows(state.spec)
+        for start in range(0, len(batch), size):
+            span, first = range(len(batch))[start : start + size], first_row + start
+            rows = self._read(state, incoming, span, first)
+            if isinstance(state, GroupsState):
+                part, missing = batch.slice(start, len(span)), state.options.missing
+                keys = Keys.read(part, state.key_names, missing, where, first)
+                loss = removal.take_from_groups(state, keys, rows, where, first, self.workers)
+                state.compact(room.MOST_VACANT)
+                loss = loss if self._loss is None else np.maximum(loss, self._loss)
+            else:
+                loss = removal.take_from_state(state, rows, where, first, self.workers)
+            self._loss = loss
 
     def _claim(self, source: str, offset: int, count: int) -> list[Span]:
         """Enter `count` rows in the ledger, and give the offsets of those that are new."""
@@ -213,4 +246,6 @@ class Transaction:
                 f"Left out {state.n_late:,} late row{'s' * (state.n_late > 1)}, from before the "
                 "start of the window. n_late counts these and any later ones."
             )
+        if self._loss is not None:
+            warn_of_loss(self._loss, state.fixed.layout.columns)
         return state

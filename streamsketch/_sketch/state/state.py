@@ -76,6 +76,13 @@ class State(AgeingState):
         )
 
     @property
+    def precision(self) -> float:
+        """The relative error that rounding leaves in the summary's inner products."""
+        assert self.summary is not None
+        loss = float(self.summary.moments.loss.max())
+        return min(self.method.precision(self.summary) + loss, 1.0)
+
+    @property
     def nbytes(self) -> int:
         parts = [*(self.summary or {}).values(), *self.custom.parts()]
         rows = *self.buffer, *self.custom.incomplete

@@ -31,6 +31,10 @@ def described(held: GroupsState, arrays: dict[str, Array]) -> dict[str, Any]:
         pages = held.arrays.stored()
         arrays |= {f"groups.records.{at}": page for at, page in enumerate(pages)}
         saved["n_pages"] = len(pages)
+        errors = held.arrays.stored_errors()
+        arrays |= {f"groups.errors.{at}": page for at, page in enumerate(errors)}
+        if errors:
+            saved["has_errors"] = True
     else:
         codes = range(len(held.index))
         saved["states"] = [states.contents(held.states[i], arrays, f"{i}/") for i in codes]
@@ -75,7 +79,9 @@ def restored(header: dict[str, Any], arrays: dict[str, Array]) -> GroupsState:
 def _restore_summaries(held: GroupsState, saved: dict[str, Any], arrays: dict[str, Array]) -> None:
     if "n_pages" in saved and room.shares_arrays(held.fixed):
         pages = (arrays[f"groups.records.{at}"] for at in range(saved["n_pages"]))
-        held.arrays = GroupArrays.restored(held.fixed.width, pages)
+        n_errors = saved["n_pages"] if saved.get("has_errors") else 0
+        errors = [arrays[f"groups.errors.{at}"] for at in range(n_errors)]
+        held.arrays = GroupArrays.restored(held.fixed.width, pages, errors)
         counts = held.arrays.counts()
     elif not room.shares_arrays(held.fixed):
         for code, contents in enumerate(saved["states"]):
