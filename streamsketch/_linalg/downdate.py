@@ -87,4 +87,4 @@ def _by_eigenvalues(
     is_impossible = np.any(cut > _CLEARLY * np.sqrt(width) + _CLEARLY_IN_FLOAT64 * fresh, axis=1)
     roots = np.sqrt(np.where(is_kept, values, 0.0))[:, ::-1, None] * vectors.mT[:, ::-1]
     clipped = np.einsum("gjk,gk->gj", vectors**2, cut) * error
-    return Downdated(np.linalg.qr(roots, mode="r") * units, clipped, is_impossible)
+    return Downdated(np.asarray(np.linalg.qr(roots, mode="r")) * units, clipped, is_impossible)

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from streamsketch._base.config import Options
 from streamsketch._base.errors import FormatError, MergeError
+from streamsketch._columns.times import with_unit
 from streamsketch._sketch.base import BaseSketch
 from streamsketch._sketch.cells import Cells
 from streamsketch._sketch.groups.state import By, GroupsState
@@ -46,10 +47,16 @@ class Groups(BaseSketch, Mapping[Any, Sketch]):
         self._start(GroupsState.checked(by, Options.checked(**options)))
 
     def update(
-        self, data: Any, *, source: str | None = None, offset: int | None = None, time: Any = None
+        self,
+        data: Any,
+        *,
+        source: str | None = None,
+        offset: int | None = None,
+        time: Any = None,
+        time_unit: str | None = None,
     ) -> Self:
         """Add rows as `Sketch.update` does, and return these groups."""
-        return self._update(data, *self._address(source, offset), time)
+        return self._update(data, *self._address(source, offset), with_unit(time, time_unit))
 
     def ingest(
         self,
@@ -59,11 +66,12 @@ class Groups(BaseSketch, Mapping[Any, Sketch]):
         executor: Any = None,
         progress: bool = False,
         time: Any = None,
+        time_unit: str | None = None,
     ) -> Self:
         """Add files, or anything else that `Sketch.ingest` takes, and return these groups."""
-        return self._ingest(data, time, workers, executor, progress)
+        return self._ingest(data, with_unit(time, time_unit), workers, executor, progress)
 
-    def remove(self, data: Any, *, time: Any = None) -> Self:
+    def remove(self, data: Any, *, time: Any = None, time_unit: str | None = None) -> Self:
         """Take rows out as `Sketch.remove` does, and return these groups.
 
         A group that loses its last row loses its key too.
@@ -76,7 +84,7 @@ class Groups(BaseSketch, Mapping[Any, Sketch]):
         ['a']
         """
         with self._transaction() as transaction:
-            withdraw(transaction, data, time)
+            withdraw(transaction, data, with_unit(time, time_unit))
         return self
 
     def merge(self, other: "Groups") -> Self:

@@ -9,6 +9,7 @@ from streamsketch._base.config import Options
 from streamsketch._base.config.registry import PARTS, part_name
 from streamsketch._base.errors import MergeError, SketchError
 from streamsketch._base.threads import worker_count
+from streamsketch._columns.times import with_unit
 from streamsketch._sketch import storage
 from streamsketch._sketch.base import BaseSketch
 from streamsketch._sketch.ingest.row_queue import RowQueue
@@ -77,6 +78,8 @@ class Sketch(BaseSketch):
     half_life
         The age at which a row's weight has halved, measured from the latest time seen: seconds,
         a `timedelta`, or text such as "15m". `update` and `ingest` then need each row's `time`.
+    time_unit
+        The unit of times that are plain numbers: "s", "ms", "us" or "ns". Datetimes have their own.
     parts
         Summaries of your own to keep as well, as classes registered with `streamsketch.parts`.
 
@@ -116,6 +119,7 @@ class Sketch(BaseSketch):
         half_life: float | str | timedelta | None = None,
         parts: Iterable[type[Part] | str] = (),
         scale: bool = False,
+        time_unit: str | None = None,
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
         self._start(State(Options.checked(**given)))
@@ -130,7 +134,13 @@ class Sketch(BaseSketch):
         return cls._of(held.total())
 
     def update(
-        self, data: Any, *, source: str | None = None, offset: int | None = None, time: Any = None
+        self,
+        data: Any,
+        *,
+        source: str | None = None,
+        offset: int | None = None,
+        time: Any = None,
+        time_unit: str | None = None,
     ) -> Self:
         """Add rows, and return this sketch. Data that is refused changes nothing.
 
@@ -144,6 +154,8 @@ class Sketch(BaseSketch):
             already are skipped. Without `offset` they follow that source's last row.
         time
             With a `half_life`: a column's name, one time for all rows, or one for each.
+        time_unit
+            The unit of these times, if they are numbers in another than the sketch's own.
         """
         follows = offset is None and time is None
         with self._lock:
@@ -151,7 +163,7 @@ class Sketch(BaseSketch):
             queue = self._queue
             if follows and queue is not None and queue.source == source and queue.take(data):
                 return self
-            self._update(data, source, offset, time)
+            self._update(data, source, offset, with_unit(time, time_unit))
             dtype, spec = RowQueue.dtype_for(data), self._state.spec
             if follows and dtype is not None and spec and spec.layout.weight is None:
                 room = MAX_OFFSET - self._state.ledger.end(source)
@@ -167,6 +179,7 @@ class Sketch(BaseSketch):
         executor: Any = None,
         progress: bool = False,
         time: Any = None,
+        time_unit: str | None = None,
     ) -> Self:
         """Add files, folders, globs, URIs, a dataset, or anything that `update` takes.
 
@@ -175,9 +188,9 @@ class Sketch(BaseSketch):
         `concurrent.futures.Executor` or a Dask client to hand the work to. `time` is as in
         `update`, but for files it is a column's name or one time for all rows.
         """
-        return self._ingest(data, time, workers, executor, progress)
+        return self._ingest(data, with_unit(time, time_unit), workers, executor, progress)
 
-    def remove(self, data: Any, *, time: Any = None) -> Self:
+    def remove(self, data: Any, *, time: Any = None, time_unit: str | None = None) -> Self:
         """Take rows out of an exact sketch, and return it. Answers are then those of the rest.
 
         `data` is anything that `update` takes, or files. `time` is the time that the rows were
@@ -193,7 +206,7 @@ class Sketch(BaseSketch):
         [2.0]
         """
         with self._transaction() as transaction:
-            withdraw(transaction, data, time)
+            withdraw(transaction, data, with_unit(time, time_unit))
         return self
 
     def merge(self, other: "Sketch") -> Self:

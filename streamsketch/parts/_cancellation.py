@@ -59,7 +59,7 @@ def settled(held: Any) -> Settled:
 
 def warn_of_loss(loss: Array, names: Sequence[str]) -> None:
     """The words hold no figure, so that Python shows them once to a stream that goes on."""
-    if len(eaten := np.flatnonzero(loss > _MOST_LOSS)):
+    if len(eaten := np.flatnonzero(loss > _MOST_LOSS).tolist()):
         warn(
             f"Cancellation has left fewer than three digits of {listing([names[j] for j in eaten])}"
             ": the rows that were removed dwarfed those that remain. Results that use these "

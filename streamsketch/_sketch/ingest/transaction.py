@@ -12,7 +12,6 @@ from streamsketch._columns.missing import cleaned, flagged_rows
 from streamsketch._columns.passthrough import passthrough_of
 from streamsketch._columns.rows import Rows
 from streamsketch._columns.text import warn_of_text
-from streamsketch._columns.times import row_times
 from streamsketch._linalg.dense import Dense
 from streamsketch._linalg.operators.streams import RowIds
 from streamsketch._sketch.groups import room
@@ -134,7 +133,7 @@ class Transaction:
     def _times(self, batch: Batch, where: str, first_row: int, time: Any) -> Array | None:
         """Learn the columns, and find each row's time if the state goes by time."""
         self.check_time(time)
-        times = None if time is None else row_times(batch, time, first_row)
+        times = None if time is None else self.state.times_of(batch, time, first_row)
         self.learn_columns(batch, where, time)
         return times
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from streamsketch._base.errors import DataError, SketchError
 from streamsketch._columns.arrow.structs import with_parents
-from streamsketch._columns.times import as_seconds, check_count
+from streamsketch._columns.times import as_times, check_count
 from streamsketch._sketch.ingest.removal import check_removable, refusal
 from streamsketch._sketch.ingest.transaction import Transaction
 from streamsketch._sketch.state.base import BaseState
@@ -20,7 +20,7 @@ def withdraw(transaction: Transaction, data: Any, time: Any) -> None:
     state = transaction.state
     check_removable(state)
     transaction.check_time(time)
-    time = time if time is None or isinstance(time, str) else as_seconds(time)
+    time = time if time is None or isinstance(time, str) else as_times(time)
     has_time_each, n_read = bool(getattr(time, "ndim", 0)), 0
     columns, batch_rows = None, 256
     if (spec := state.spec) is not None:
