@@ -115,3 +115,30 @@ def test_what_cannot_be_sketched_is_refused(client):
         ingest(da.ones(5))
     with pytest.raises(ss.SketchError, match="needs the time"):
         ss.ingest(np.eye(3), executor=client, half_life=5)
+
+
+@pytest.mark.parametrize("width", [4, 2])
+@pytest.mark.parametrize("change", [lambda a: np.vstack([a, 2 * a]), lambda a: a[:3]])
+def test_chunks_of_other_lengths_than_declared_give_their_rows(rng, change, width):
+    A = rng.standard_normal((30, 4))
+    sketch = ingest(da.from_array(A, chunks=(10, width)).map_blocks(change, dtype=float))
+    rows = np.vstack([change(part) for part in np.split(A, 3)])
+    assert sketch.n_rows == len(rows)
+    assert_allclose(finalize.stats(sketch)["mean"], rows.mean(0))
+
+
+def test_tall_chunks_are_not_cut_by_a_wrong_length():
+    def longer(chunk):
+        return np.broadcast_to(1.0, (len(chunk) + 1, 1))
+
+    array = da.ones((2**25, 2), chunks=(-1, 1)).map_blocks(longer, meta=np.empty((0, 0)))
+    with pytest.raises(ss.DataError, match="chunks promise"):
+        ingest(array)
+
+
+def test_times_have_their_unit_on_the_workers():
+    parts = [pd.DataFrame({"x": [i], "t": [1_700_000_000_000 + 60_000 * i]}) for i in range(2)]
+    sketch = ingest(frame_of(parts), half_life="1m", time="t", time_unit="ms")
+    assert_allclose(finalize.stats(sketch)["mean"], [2 / 3])
+    with pytest.raises(ss.DataError, match='time_unit="ms"'):
+        ingest(frame_of(parts), half_life="1m", time="t")

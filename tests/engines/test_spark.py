@@ -120,3 +120,43 @@ def test_levels_are_found_in_every_partition_and_weights_are_read(spark):
     sketch = ss.engines.spark.ingest(df, categories=["s.c"], weight="w")
     assert sketch.columns == ("s.c=0", "s.c=1")
     assert ss.finalize.stats(sketch)["mean"].to_pylist() == pytest.approx([0.6, 0.4])
+
+
+def counted_join(spark, *columns):
+    """A join, and a count of the rows that have gone into its shuffle."""
+    seen = spark.sparkContext.accumulator(0)
+
+    def count(batches):
+        for batch in batches:
+            seen.add(len(batch))
+            yield batch
+
+    left = spark.range(0, 60, 1, 2).mapInArrow(count, "id long")
+    right = spark.range(0, 60, 1, 2).selectExpr("id", *columns)
+    return left.join(right.hint("merge"), "id"), seen
+
+
+@pytest.mark.slow
+def test_a_join_shuffles_once_a_pass(spark):
+    columns = "2 * id as y", "string(id / 4) as price", "array('a') as tags", "struct(id as z) as s"
+    df, seen = counted_join(spark, *columns)
+    with pytest.warns(ss.SketchWarning, match="being text.*price") as heard:
+        sketch = ingest(df)
+    assert (sketch.n_rows, sketch.columns, len(heard)) == (60, ("id", "y", "s.z"), 1)
+    assert seen.value == 60
+    sketch = ingest(df, columns=["y", "price"], rank=1, exact=False, passes=2)
+    assert_allclose(finalize.stats(sketch)["mean"], [59, 59 / 8])
+    assert seen.value == 180
+
+
+@pytest.mark.slow
+def test_the_lengths_of_arrays_cost_one_shuffle_in_all(spark):
+    df, seen = counted_join(spark, "array(id, id) as u", "array(id) as v")
+    assert ingest(df).columns == ("id", "u[0]", "u[1]", "v[0]")
+    assert seen.value == 120
+
+
+def test_times_have_their_unit_on_the_executors(spark):
+    df = spark.range(0, 2, 1, 2).selectExpr("id as x", "1700000000000 + 60000 * id as t")
+    sketch = ingest(df, half_life="1m", time="t", time_unit="ms")
+    assert_allclose(finalize.stats(sketch)["mean"], [2 / 3])

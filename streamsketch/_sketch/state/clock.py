@@ -71,7 +71,7 @@ class Clock:
             self.check_unit(times, first_row)
             self._check_one_unit(seconds, first_row)
             if times.unit is None:
-                self._warn_of_short_length(float(seconds.max()))
+                self._warn_of_odd_length(float(seconds.max()))
         return seconds
 
     def check_unit(self, times: Times, first_row: int | None) -> None:
@@ -123,11 +123,14 @@ class Clock:
             "one unit, or state each batch's time_unit from the first row on."
         )
 
-    def _warn_of_short_length(self, latest: float) -> None:
+    def _warn_of_odd_length(self, latest: float) -> None:
         if latest < _BEYOND_SECONDS or self.is_in_finer_unit:
             return
-        unit = apparent_unit(latest)
-        if unit and self.length < _SHORTEST_LIKELY * TICKS_PER_SECOND[unit]:
+        if (unit := apparent_unit(latest)) is None:
+            return
+        seconds = self.length / TICKS_PER_SECOND[unit]
+        is_whole_minutes_if_seconds = self.length % 60 == 0
+        if seconds < _SHORTEST_LIKELY or (seconds % 1 and is_whole_minutes_if_seconds):
             warn(
                 f"The times look like {_NAMES[unit]} since 1970, so the window or half_life of "
                 f"{self.length:.15g} counts as {_NAMES[unit]} too. To say what you mean, pass "
