@@ -92,10 +92,6 @@ def row_seconds(times: Times, n_rows: int, first_row: int) -> Array:
     return seconds
 
 
-def row_times(batch: Batch, time: Any, first_row: int = 0) -> Array:
-    return row_seconds(times_in(batch, time), len(batch), first_row)
-
-
 def check_count(times: Times, n_rows: int) -> None:
     if times.ndim and len(times) != n_rows:
         raise DataError(f"There are {len(times):,} times for {n_rows:,} rows. Give one a row.")
