@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import compress, repeat
-from operator import is_not, itemgetter
+from operator import is_not, itemgetter, methodcaller
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,9 @@ class _Headers(Sequence[Any]):
 
     def __len__(self) -> int:
         return len(self._messages)
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(methodcaller("headers"), self._messages)
 
     def __getitem__(self, at: Any) -> Any:
         found = self._messages[at]
