@@ -1,0 +1,1 @@
+"""Keeping a sketch equal to a table, from the events that describe its changes."""
