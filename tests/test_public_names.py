@@ -41,9 +41,9 @@ APPLICABLE = f"{RESULT} apply exact precision"
 BACKGROUND = "counts error running snapshot start stop wait"
 # A class that is not listed has no public members of ours.
 MEMBERS = {
-    "Sketch": f"{HOLDER} decay info ingest nbytes part",
+    "Sketch": f"{HOLDER} decay info ingest nbytes part remove",
     "Window": f"{HOLDER} advance ingest load n_late sketch span step",
-    "Groups": f"{HOLDER} by decay info ingest nbytes total",
+    "Groups": f"{HOLDER} by decay info ingest nbytes remove total",
     "Part": "decay fields from_block invariants merge name reorder takes_nan takes_sparse",
     "Field": "axes",
     "Block": "centered_tiles is_sparse mean random shape to_numpy to_sparse weights",

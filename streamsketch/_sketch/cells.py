@@ -14,6 +14,7 @@ from streamsketch._sketch.groups.arrays import GroupChunk
 from streamsketch._sketch.groups.state import GroupsState
 from streamsketch._sketch.sketch import Sketch
 from streamsketch._sketch.state.imputation import imputed
+from streamsketch.parts._cancellation import warn_of_loss
 from streamsketch.parts._factor import Factor
 from streamsketch.parts._summary import Summary
 
@@ -62,12 +63,33 @@ class Cells:
         for chunk in self._of_states() if arrays is None else arrays.chunks():
             yield replace(chunk, missing=self._missing(chunk.start, len(chunk)))
 
+    def own_chunks(self) -> Iterator[GroupChunk]:
+        """As `chunks`, for answers about each group, which warn if one has lost its digits."""
+        loss = np.zeros(self.spec.width)
+        for chunk in self.chunks():
+            if chunk.error is not None:
+                loss = np.maximum(loss, chunk.loss.max(axis=0))
+            yield chunk
+        warn_of_loss(loss, self.spec.layout.columns)
+
+    @property
+    def has_lost_rows(self) -> bool:
+        state = self._state
+        if state.arrays is not None:
+            return bool(state.arrays.stored_errors())
+        return any(s.summary and s.summary.moments.error is not None for s in state.leaves())
+
     def _of_states(self) -> Iterator[GroupChunk]:
         size = max(1, _CHUNK_NUMBERS // self.spec.width**2)
         for start in range(0, len(self), size):
             found = [self._summary(code) for code in range(start, min(start + size, len(self)))]
             moments = {n: np.array([getattr(s.moments, n) for s in found]) for n in _MOMENTS}
             factors = np.array([self._triangular(s.part(Factor).R) for s in found])
+            if any(s.moments.error is not None for s in found):
+                errors, none = (s.moments.error for s in found), np.zeros(self.spec.width)
+                moments["error"] = np.array([none if each is None else each for each in errors])
+                moments["weight_error"] = np.array([s.moments.weight_error for s in found])
+                moments["has_lost"] = np.array([s.moments.error is not None for s in found])
             yield GroupChunk(start, factor=factors, **moments)  # type: ignore[arg-type]
 
     def _summary(self, code: int) -> Summary:

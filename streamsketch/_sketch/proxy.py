@@ -26,6 +26,7 @@ from streamsketch._sketch.methods.method import Known
 from streamsketch._sketch.sketch import Sketch
 from streamsketch._sketch.state.state import State
 from streamsketch.parts import Block, Context, Part
+from streamsketch.parts._cancellation import warn_of_loss
 from streamsketch.parts._moments import Moments
 from streamsketch.parts._summary import Summary
 
@@ -51,7 +52,7 @@ class Proxy:
         self.moments = self.part(Moments)
         self.eps = self.moments.eps
         # The relative error that rounding leaves in the inner product of two columns.
-        self.precision = self.method.precision(self.summary) if self.summary else self.eps
+        self.precision = state.precision if self.summary else self.eps
         self.exact = self.method.exact or self.summary is None
         self.embedding_size = 0 if self.exact else self.sizes.embedding_size
         # If so, K is all there is: KᵀK ⪯ AᵀA, and only the norms of E's columns are known.
@@ -91,6 +92,7 @@ class Proxy:
         proxy = cls(state.imputed())
         if not proxy.moments.weight:
             raise SketchError("Every row of the sketch has weight zero. Add rows that have weight.")
+        warn_of_loss(proxy.moments.loss, proxy.columns)
         spread = proxy.moments.maximum - proxy.moments.minimum
         if len(tiny := np.flatnonzero((spread > 0) & (spread < _SMALLEST))):
             warn(

@@ -26,12 +26,17 @@ def noise(proxy: Proxy, indices: Indices, *, center: bool) -> Array:
     """For each column, the norm below which a part of it may be nothing but rounding."""
     moments = proxy.moments
     uncentred = moments.norms_squared(False)
-    return pick(rounding(moments.squares, uncentred, proxy.eps, center=center), indices)
+    found = rounding(moments.squares, uncentred, proxy.eps, moments.error, center=center)
+    return pick(found, indices)
 
 
-def rounding(centred: Array, uncentred: Array, eps: float, *, center: bool) -> Array:
-    """`noise`, for columns with these sums of squares."""
+def rounding(
+    centred: Array, uncentred: Array, eps: float, error: Array | None = None, *, center: bool
+) -> Array:
+    """`noise`, for columns with these sums of squares, in which removals have left `error`."""
     arithmetic = max(_LEAST_NOISE, 16 * eps) * np.sqrt(centred)
+    if error is not None:
+        arithmetic = arithmetic + np.sqrt(error)
     # Values near 1e9 were rounded at that size, and centring does not take that back.
     # Uncentred, the factorisations round at that size too.
     return arithmetic + (2 if center else 32) * _EPS * np.sqrt(uncentred)

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamsketch._base.types import Array
+from streamsketch._columns.passthrough import distinct
 from streamsketch._sketch.cells import Cells
 from streamsketch._sketch.grouped import Groups
 from streamsketch._sketch.groups.arrays import GroupChunk
@@ -25,7 +26,8 @@ def stats(sketch: Sketch | Groups) -> pa.Table:
         missing values seen, in dropped rows too. The rest describe the rows held, after the
         `missing` rule. `std` divides by n − 1, and is null for a single row. For `Groups` there are
         d rows for each group, in the order of the keys, which come first. A group whose weights
-        are all zero has a null `mean`.
+        are all zero has a null `mean`. Once rows have been removed, `min` and `max` are only
+        bounds, and are named `lower_bound` and `upper_bound`.
 
     Examples
     --------
@@ -42,7 +44,7 @@ def stats(sketch: Sketch | Groups) -> pa.Table:
     if moments.divisor > 0:
         spread = np.where(moments.minimum == moments.maximum, 0.0, moments.squares)
         std = pa.array(np.sqrt(spread / moments.divisor))
-    return pa.table(
+    table = pa.table(
         {
             "column": pa.array(proxy.columns, pa.string()),
             "count": np.full(proxy.width, proxy.n_rows, np.int64),
@@ -54,16 +56,24 @@ def stats(sketch: Sketch | Groups) -> pa.Table:
             "norm": np.sqrt(moments.norms_squared(False)),
         }
     )
+    return table if moments.error is None else _with_bounds(table)
+
+
+def _with_bounds(table: pa.Table) -> pa.Table:
+    """By position, since a key may have the name of one of these columns."""
+    *others, _, _, norm = table.column_names
+    return table.rename_columns([*others, *distinct(["lower_bound", "upper_bound"], others), norm])
 
 
 def _by_group(groups: Groups) -> pa.Table:
-    state = groups._snapshot()
+    state, has_lost_rows = groups._snapshot(), False
     if state.n_rows and not state.fixed.sizes.exact:
         keys, chunks = state.index.table(state.key_names), _approximate_chunks(state)
     else:
         cells = Cells(state, own_means=True)
-        keys, chunks = cells.keys, cells.chunks()
-    return keyed_table(keys, chunks, "column", state.fixed.layout.columns, _of_groups)
+        keys, chunks, has_lost_rows = cells.keys, cells.own_chunks(), cells.has_lost_rows
+    table = keyed_table(keys, chunks, "column", state.fixed.layout.columns, _of_groups)
+    return _with_bounds(table) if has_lost_rows else table
 
 
 def _approximate_chunks(state: GroupsState) -> Iterator[GroupChunk]:

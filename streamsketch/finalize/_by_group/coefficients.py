@@ -81,7 +81,7 @@ def coefficients(
 
     terms = ["(Intercept)", *(proxy.columns[index] for index in used)][shown]
     with serial_blas():
-        table = keyed_table(cells.keys, cells.chunks(), "term", terms, columns)
+        table = keyed_table(cells.keys, cells.own_chunks(), "term", terms, columns)
     if incomplete:
         (first,) = cells.keys.slice(incomplete[0], 1).to_pylist()
         example = ", ".join(f"{name}={value!r}" for name, value in first.items())

@@ -34,7 +34,8 @@ def fit(chunk: GroupChunk, used: list[int], target: int, intercept: bool, ridge:
     p, columns = len(used), [*used, target]
     weight, mean, squares = chunk.weight, chunk.mean[:, columns], chunk.squares[:, columns]
     uncentred = squares + weight[:, None] * mean**2
-    noise = rounding(squares, uncentred, float(np.finfo(float).eps), center=intercept)[:, :p]
+    error = None if chunk.error is None else chunk.error[:, columns]
+    noise = rounding(squares, uncentred, float(np.finfo(float).eps), error, center=intercept)[:, :p]
     rows, is_empty = chunk.factor[:, :, columns], (chunk.minimum == chunk.maximum)[:, columns]
     if not intercept:
         rows = np.hstack([(np.sqrt(weight)[:, None] * mean)[:, None], rows])
