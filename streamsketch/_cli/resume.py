@@ -60,8 +60,13 @@ def sketch_resuming(
             _tell(f"Stopped, and saved {checkpoint}. Run the same command to go on.")
             raise typer.Exit(128 + signals[0])
 
+    def unsettled() -> None:
+        if signals:
+            _tell("Stopped amid a table's deletes, which count all at once. Run the same command.")
+            raise typer.Exit(128 + signals[0])
+
     with on_first_signal(signals.append):
-        feed(transaction, files, None, reading.progress, between)
+        feed(transaction, files, None, reading.progress, between, unsettled=unsettled)
     return answering(transaction.commit())
 
 

@@ -18,7 +18,7 @@ from streamsketch._sketch.ingest.tables import close_tables, open_tables
 from streamsketch._sketch.ingest.transaction import Transaction
 from streamsketch._sketch.methods import method_of
 from streamsketch._sketch.state.ledger import Ledger
-from streamsketch._sources.file import File, InputSplit
+from streamsketch._sources.file import Columns, File, InputSplit
 from streamsketch._sources.scan import read_splits
 from streamsketch._sources.text.log import Log
 
@@ -33,16 +33,21 @@ def feed(
     between: Callable[[], None] | None = None,
     *,
     listed: list[File] | None = None,
+    unsettled: Callable[[], None] | None = None,
 ) -> None:
     """Add what `scan` found. After each batch the ledger and the rows agree, and `between` runs.
+
+    If a table's rows must be taken out, they agree only at the end. `unsettled` then runs instead,
+    and may raise to stop, but must neither save nor show the state.
 
     A follower gives all the files that it sees as `listed`, and some of them as `files`. Then a
     line waits for its end, and rows that are held already are passed over without a word.
     """
     reading = Feed(transaction, files, time, listed)
+    between = unsettled if reading.leaving else between
     with progress_bar(progress, reading.total_bytes) as advance:
         reading.add(reading.new_splits(advance), advance, between)
-    reading.finish()
+    reading.finish(between)
 
 
 class Feed:
@@ -66,7 +71,10 @@ class Feed:
         # The source of each file that is known by its content, by the file's name.
         self.sources: dict[str, str] = {}
         self._records: Records | None = None
-        self._scanned, self.files = files, open_tables(files, self.state.ledger, self.name_of)
+        self._scanned = files
+        self.files, self.leaving = open_tables(files, self.state.ledger, self.name_of)
+        for each in self.leaving:
+            each.check(self.state, self.time)
 
     @property
     def total_bytes(self) -> int | None:
@@ -177,20 +185,23 @@ class Feed:
                 self.n_bytes[split] = n_bytes
                 yield split
 
+    def _reading_plan(self) -> tuple[Columns, int]:
+        """The columns to read from stored files, and the rows of a batch."""
+        spec = self.state.fixed
+        least = method_of(spec.sizes)(spec).block_sizes()[0]
+        # The exact kernels gain nothing from longer blocks, and wait for the first.
+        more = min(2**15, 2**21 // spec.width) if spec.sizes.exact else 2**15
+        batch_rows = max(256, min(2 * least + more, _BATCH_NUMBERS // spec.width))
+        if spec.layout.keys:  # Each group should get several rows of a batch.
+            batch_rows = max(batch_rows, room.block_rows(spec) // 2)
+        if spec.options.sample_size:
+            return None, batch_rows
+        return (*spec.layout.needed, *with_parents(self._time_column())), batch_rows
+
     def add(self, splits: Iterator[InputSplit], advance: Advance, between: Any = None) -> None:
         if (first := next(splits, None)) is None:
             return
-        columns, batch_rows = None, 0
-        if first.file.is_stored:
-            spec = self.state.fixed
-            least = method_of(spec.sizes)(spec).block_sizes()[0]
-            # The exact kernels gain nothing from longer blocks, and wait for the first.
-            more = min(2**15, 2**21 // spec.width) if spec.sizes.exact else 2**15
-            batch_rows = max(256, min(2 * least + more, _BATCH_NUMBERS // spec.width))
-            if spec.layout.keys:  # Each group should get several rows of a batch.
-                batch_rows = max(batch_rows, room.block_rows(spec) // 2)
-            if not spec.options.sample_size:
-                columns = (*spec.layout.needed, *with_parents(self._time_column()))
+        columns, batch_rows = self._reading_plan() if first.file.is_stored else (None, 0)
         begun: list[InputSplit] = []
 
         def noted(split: InputSplit) -> InputSplit:
@@ -240,7 +251,19 @@ class Feed:
     def _time_column(self) -> list[str]:
         return [self.time] if isinstance(self.time, str) else []
 
-    def finish(self) -> None:
+    def _take_out(self, between: Callable[[], None] | None) -> None:
+        """Only after the new rows are in, since a compacted file may have some of those too."""
+        splits = (split for each in self.leaving for split in each.file.splits())
+        reader = read_splits(splits, *self._reading_plan(), self.transaction.workers)
+        with contextlib.closing(reader):
+            for split, offset, batch in reader:
+                self.transaction.take_out(batch, split.file.label, offset, self.time)
+                if between:
+                    between()
+
+    def finish(self, between: Callable[[], None] | None = None) -> None:
+        if self.leaving and self.state.spec:
+            self._take_out(between)
         close_tables(self._scanned, self.state.ledger, self.name_of)
         if hasattr(self.time, "ndim"):
             check_count(self.time, self.n_read)

@@ -1,40 +1,81 @@
-"""Which of a lake table's files a sketch has yet to read.
+"""Which of a lake table's files a sketch has yet to read, and which it must take out.
 
 The ledger's note on a table names the version that was read, and that version's files. Until
 the reading ends, it also lists the files being read, so that a checkpoint can go on from there.
+A reading that takes rows out has no checkpoints: halfway, it holds both old rows and new.
 """
 
+from collections import Counter
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-from streamsketch._base.errors import DataError
+from streamsketch._base.errors import DataError, SketchError
+from streamsketch._sketch.ingest.removal import check_removable
+from streamsketch._sketch.state import shares
+from streamsketch._sketch.state.base import BaseState
 from streamsketch._sketch.state.ledger import Ledger
 from streamsketch._sources.file import File
-from streamsketch._sources.lake.changes import changes
+from streamsketch._sources.lake.changes import Changes, changes
+from streamsketch._sources.lake.data_file import TableFile
 from streamsketch._sources.lake.delta import DATASET_PREFIX
 from streamsketch._sources.lake.note import plain_sources
-from streamsketch._sources.lake.table import DataFile, Excerpt, HistoryGone, Table
+from streamsketch._sources.lake.table import UNDESCRIBED, DataFile, Excerpt, HistoryGone, Table
 
 NameOf = Callable[[File], str]
 
 _START_AGAIN = "The sketch is unchanged. Build a new one from the table."
 
 
-def open_tables(files: list[File], ledger: Ledger, name_of: NameOf) -> list[File]:
-    """`files`, with each table replaced by those of its data files that are still to be read."""
+class Leaving(NamedTuple):
+    """A file whose rows the sketch holds, and its table no longer does."""
+
+    file: TableFile
+    # What happened to it, as a sentence.
+    event: str
+
+    def refusal(self, reason: object) -> DataError:
+        return DataError(f"{self.event} {reason} The sketch is unchanged.")
+
+    def check(self, state: BaseState, time: Any) -> None:
+        try:
+            check_removable(state)
+        except SketchError as error:
+            raise self.refusal(error) from None
+        if state.is_timed and not isinstance(time, str):
+            reason = "Their times are unknown, since time is not a column."
+        elif shares.NOTE in state.ledger.notes:
+            reason = "This sketch was taken from groups, and has only some of that file's rows."
+        elif self.file.stamp[0] == UNDESCRIBED:
+            reason = "The log does not give that file's size and partition values."
+        elif not self.file.exists():
+            reason = "That file has been vacuumed, so its rows cannot be taken out."
+        elif altered := self.file.altered(state.spec.layout.needed if state.spec else ()):
+            reason = f"Column {altered[0]!r} has since been dropped or changed its type."
+        else:
+            return
+        raise DataError(f"{self.event} {reason} {_START_AGAIN}")
+
+
+def open_tables(
+    files: list[File], ledger: Ledger, name_of: NameOf
+) -> tuple[list[File], list[Leaving]]:
+    """`files`, with each table replaced by its data files that are unread, and those that leave."""
     found: list[File] = []
+    leaving: list[Leaving] = []
     # First of all, since a table that has moved leaves its folder free for another.
     for table in (file for file in files if isinstance(file, Table)):
         if note := ledger.notes.get(name := name_of(table)):
             ledger.notes[name] = note | {"folder": _folder(table, name)}
     for file in files:
         if isinstance(file, Table):
-            found += _unread(file, ledger, name_of(file))
+            unread, removed = _open(file, ledger, name_of(file))
+            found += unread
+            leaving += removed
         elif isinstance(file, Excerpt):
             _check_excerpt(file, ledger, name_of(file.table))
         else:
             found.append(file)
-    return found
+    return found, leaving
 
 
 def close_tables(files: list[File], ledger: Ledger, name_of: NameOf) -> None:
@@ -44,17 +85,18 @@ def close_tables(files: list[File], ledger: Ledger, name_of: NameOf) -> None:
             ledger.notes[name] = {key: note[key] for key in note if key != "reading"}
 
 
-def _unread(table: Table, ledger: Ledger, name: str) -> list[File]:
+def _open(table: Table, ledger: Ledger, name: str) -> tuple[list[File], list[Leaving]]:
     note = ledger.notes.get(name)
+    removed: list[tuple[DataFile, str]] = []
     if note is None:
         _check_not_replaced(table, ledger, name)
         plain = _read_as_plain(table, ledger, name)
         _check_whole(table, ledger, plain)
         unread = [file for path, file in table.live.items() if path not in plain]
     elif table.mark and note["mark"] == table.mark and "reading" not in note:
-        return []
+        return [], []
     else:
-        unread = _since(table, note, ledger, name)
+        unread, removed = _since(table, note, ledger, name)
     # A column that is renamed keeps its name in the sketch.
     columns = table.columns.under(note["columns"]) if note else table.columns
     if note or table.live:
@@ -67,10 +109,17 @@ def _unread(table: Table, ledger: Ledger, name: str) -> list[File]:
             "columns": columns.names,
             "reading": [list(file) for file in unread],
         }
-    return [table.reader(file, columns) for file in unread]
+    readers: list[File] = [table.reader(file, columns) for file in unread]
+    turns: Counter[str] = Counter()
+    for file, reader in zip(unread, readers, strict=True):
+        if turn := turns[file.path]:  # Under its own name, it would be skipped as a replay.
+            reader.name += f"#{turn}"
+            ledger.spans.pop(f"{name}/{file.path}#{turn}", None)
+        turns[file.path] += 1
+    return readers, [Leaving(table.reader(file, columns), event) for file, event in removed]
 
 
-def _since(table: Table, note: dict[str, Any], ledger: Ledger, name: str) -> list[DataFile]:
+def _since(table: Table, note: dict[str, Any], ledger: Ledger, name: str) -> Changes:
     reading = [DataFile(*file) for file in note.get("reading", ())]
     begun = [file for file in reading if ledger.end(f"{name}/{file.path}")]
     untouched = [file for file in reading if not ledger.end(f"{name}/{file.path}")]
@@ -88,19 +137,20 @@ def _since(table: Table, note: dict[str, Any], ledger: Ledger, name: str) -> lis
             "rows were deleted or only compacted: it was cleaned up, or the table was rolled back "
             f"or copied. {_START_AGAIN}"
         ) from None
-    if found.removed:
-        raise DataError(
-            f"{held}, and rows of it were deleted or updated since: "
-            f"{next(iter(found.removed.values()))} removed or rewrote a file that had some. "
-            f"They cannot be taken out. {_START_AGAIN}"
-        )
-    unread = [*begun, *found.unread.values()]
+    halfway = {file.path for file in begun}
+    for file in found.unread:
+        # One that a restore has brought back was read before, and is no replay.
+        if file.path not in halfway:
+            ledger.spans.pop(f"{name}/{file.path}", None)
+    unread = [*begun, *found.unread]
     if not all(file.path in table.live or table.reader(file).exists() for file in unread):
         raise DataError(
             f"{held}. Newer rows were compacted together with those, and the files that had them "
             f"apart have been vacuumed. {_START_AGAIN}"
         )
-    return unread
+    changed = f"{held}, and rows of it were deleted or updated since"
+    removed = [(f, f"{changed}: {by} removed or rewrote {f.path}.") for f, by in found.removed]
+    return Changes(unread, removed)
 
 
 def _folder(table: Table, name: str) -> str:

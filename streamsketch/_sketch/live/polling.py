@@ -117,9 +117,12 @@ class Polling(BaseLoop):
     def _sleep(self, seconds: float) -> None:
         end = time.monotonic() + seconds
         while (left := end - time.monotonic()) > 0:
-            self._check_stopping()
-            self.checkpoint_if_due()
+            self._tend()
             time.sleep(min(left, _NAP_SECONDS))
+
+    def _tend(self) -> None:
+        self._check_stopping()
+        self.checkpoint_if_due()
 
     def _check_stopping(self) -> None:
         if self.stopping:
@@ -189,12 +192,18 @@ class Polling(BaseLoop):
                 # The transaction goes on to overwrite its arrays, so this is a true copy.
                 self._held = storage.decode(storage.encode(transaction.commit().flushed()))
                 shown_at = time.monotonic()
-            self._check_stopping()
-            self.checkpoint_if_due()
+            self._tend()
 
         with collected_warnings() as warnings:
             listed = self._arrivals.listed
-            feed(transaction, files, self._time_field, between=between, listed=listed)
+            feed(
+                transaction,
+                files,
+                self._time_field,
+                between=between,
+                listed=listed,
+                unsettled=self._tend,
+            )
             self._held = transaction.commit()
         for message in warnings:
             self._warn_once(message)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -50,6 +50,26 @@ class TableSchema:
             return next((by_name[name] for name in names if name in by_name), None)
 
         return {each.name: name for each in wanted if (name := source(each)) is not None}
+
+    def altered(self, stored: Iterable[pa.Field], current: Iterable[pa.Field]) -> list[str]:
+        """The stored fields that have been dropped, or whose current type changes their values."""
+        kinds = {each.name: each.type for each in current}
+        now = {old: kinds[new] for new, old in self.sources(current, stored).items()}
+        return [f.name for f in stored if f.name not in now or not self._keeps(f.type, now[f.name])]
+
+    def _keeps(self, stored: pa.DataType, kind: pa.DataType) -> bool:
+        """Any other cast that would change a number raises."""
+        types = pa.types
+        if types.is_struct(stored) and types.is_struct(kind):
+            return not self.altered(stored, kind)
+        if stored.num_fields == kind.num_fields == 1:
+            return self._keeps(stored.field(0).type, kind.field(0).type)
+        if stored == kind or types.is_null(stored):
+            return True
+        if types.is_floating(stored):
+            return kind == pa.float64()
+        families = types.is_boolean, types.is_date, types.is_float32, types.is_nested
+        return all(is_in(stored) == is_in(kind) for is_in in families)
 
     def converted(self, array: pa.Array, kind: pa.DataType) -> pa.Array:
         if not (pa.types.is_struct(kind) and pa.types.is_struct(array.type)):
@@ -106,6 +126,14 @@ class TableFile(File):
 
     def schema(self) -> pa.Schema:
         return self._columns.arrow
+
+    def altered(self, names: Collection[str]) -> list[str]:
+        """Those of `names` that no longer read as they were written, since the schema changed."""
+        stored, current = self._stored.schema(), self.schema()
+        found = self._columns.altered([f for f in stored if f.name not in self._constants], current)
+        found += [name for name in self._constants if name not in current.names]
+        lost = {name.lower() for name in found}
+        return [name for name in names if name.lower() in lost]
 
     def splits(self) -> list[InputSplit]:
         sources = self._sources(self._stored.schema())

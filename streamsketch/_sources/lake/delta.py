@@ -12,6 +12,7 @@ from streamsketch._base.errors import DataError
 from streamsketch._base.extras import require
 from streamsketch._sources.lake.data_file import TableSchema
 from streamsketch._sources.lake.table import (
+    UNDESCRIBED,
     Commit,
     DataFile,
     HistoryGone,
@@ -48,6 +49,7 @@ class DeltaTable(Table):
             self._table, self.version = table, table.version()
             metadata = table.metadata()
             self._features = set(table.protocol().reader_features or ())
+            self._is_partitioned = bool(metadata.partition_columns)
             self.name = f"delta:{metadata.id}"
             self.columns = TableSchema(pa.schema(table.schema().to_arrow()))
             self.mark = self._mark_of(self.version)
@@ -111,8 +113,16 @@ class DeltaTable(Table):
         return Commit(
             f"version {number}" + (f" ({operation})" if operation else ""),
             [_data_file(a["path"], a["size"], a.get("partitionValues") or {}) for a in adds],
-            [urllib.parse.unquote(each["path"]) for each in removes],
+            [self._removed(each) for each in removes],
             any(each.get("dataChange", True) for each in [*adds, *removes]),
+        )
+
+    def _removed(self, action: dict[str, Any]) -> DataFile:
+        """The protocol lets a writer leave out all but the path."""
+        size, partition = action.get("size"), action.get("partitionValues")
+        is_described = size is not None and (partition is not None or not self._is_partitioned)
+        return _data_file(
+            action["path"], action["size"] if is_described else UNDESCRIBED, partition or {}
         )
 
     def _commit(self, version: int) -> bytes | None:

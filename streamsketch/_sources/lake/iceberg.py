@@ -89,7 +89,7 @@ class IcebergTable(Table):
                 if entry.snapshot_id == number and entry.status == _ADDED:
                     added.append(self._data_file(entry.data_file, manifest))
                 elif entry.snapshot_id == number and entry.status == _DELETED:
-                    removed.append(self._relative(entry.data_file.file_path))
+                    removed.append(self._data_file(entry.data_file, manifest))
         operation = snapshot.summary.operation.value if snapshot.summary else "unknown"
         return Commit(f"snapshot {number} ({operation})", added, removed, operation != "replace")
 

@@ -16,6 +16,9 @@ from streamsketch._sources.stores import Store, locate
 
 _ABSOLUTE = re.compile(r"/|[A-Za-z][A-Za-z0-9+.-]*:/")
 
+# The size of a removed file of which the log gives only the path.
+UNDESCRIBED = -1
+
 
 class DataFile(NamedTuple):
     """A Parquet file, as the log describes it. A half-read table's sketch stores these."""
@@ -28,7 +31,7 @@ class DataFile(NamedTuple):
 class Commit(NamedTuple):
     label: str
     added: list[DataFile]
-    removed: list[str]
+    removed: list[DataFile]
     # False for a compaction, which only moves rows from some files to others.
     changes_rows: bool
 

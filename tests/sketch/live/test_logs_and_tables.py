@@ -81,7 +81,7 @@ def test_a_long_read_that_is_stopped_halfway_is_kept(folder, tmp_path, follow, m
     assert_holds(ss.load(tmp_path / "state"), 0, count)
 
 
-def test_a_delta_table_is_followed_through_compaction_until_a_delete(folder, follow, tmp_path):
+def test_a_delta_table_is_followed_through_compaction_and_a_delete(folder, follow, tmp_path):
     follower = follow(folder, checkpoint=tmp_path / "state")
     for start in (0, 100):
         write_deltalake(folder, rows(start, start + 100), mode="append")
@@ -92,10 +92,35 @@ def test_a_delta_table_is_followed_through_compaction_until_a_delete(folder, fol
     until_counts(follower, n_rows=300, n_files=1)
     assert_holds(follower.snapshot(), 0, 300)
     DeltaTable(folder).delete("x < 50")
-    with pytest.raises(ss.DataError, match="delet"):
+    until_counts(follower, n_rows=250)
+    follower.stop()
+    assert_holds(ss.load(tmp_path / "state"), 50, 300)
+
+
+def test_a_delete_stops_a_follower_that_cannot_take_rows_out(folder, follow, tmp_path):
+    write_deltalake(folder, rows(0, 100))
+    follower = follow(folder, checkpoint=tmp_path / "state", sample_size=5)
+    until_counts(follower, n_rows=100)
+    DeltaTable(folder).delete("x < 50")
+    with pytest.raises(ss.DataError, match="deleted or updated.*sample_size"):
         follower.wait(120)
-    assert not follower.running
-    assert_holds(ss.load(tmp_path / "state"), 0, 300)
+    assert_holds(ss.load(tmp_path / "state"), 0, 100)
+
+
+@pytest.mark.parametrize("step", ["add", "take_out"])
+def test_a_follower_that_stops_amid_a_delete_keeps_the_version_before(
+    folder, follow, tmp_path, monkeypatch, step
+):
+    write_deltalake(folder, rows(0, 100))
+    follower, original = follow(folder, checkpoint=tmp_path / "state"), getattr(Transaction, step)
+    until_counts(follower, n_rows=100)
+    with monkeypatch.context() as patch:
+        patch.setattr(Transaction, step, lambda *given: (original(*given), follower.stop()))
+        DeltaTable(folder).delete("x < 30")
+        assert follower.wait(120)
+    assert_holds(ss.load(tmp_path / "state"), 0, 100)
+    assert follow(folder, checkpoint=tmp_path / "state", stop_at_end=True).wait(120)
+    assert_holds(ss.load(tmp_path / "state"), 30, 100)
 
 
 def test_a_table_whose_first_commit_is_slow_is_not_counted_twice(folder, follow, tmp_path, polls):

@@ -18,5 +18,15 @@ def assert_holds(sketch, *spans):
     assert np.allclose([mean(sketch, "id"), mean(sketch, "x")], [ids.mean(), np.sin(ids).mean()])
 
 
+def assert_matches(sketch, table):
+    """Every mean and variance is that of the rows of `table`."""
+    assert sketch.n_rows == len(table)
+    if len(table) > 1:
+        values = np.column_stack([table[name].to_numpy() for name in sketch.columns])
+        found = finalize.stats(sketch)
+        np.testing.assert_allclose(found["mean"], values.mean(axis=0), atol=1e-8)
+        np.testing.assert_allclose(np.square(found["std"]), values.var(axis=0, ddof=1), atol=1e-6)
+
+
 def mean(sketch, name):
     return finalize.stats(sketch)["mean"][sketch.columns.index(name)].as_py()

@@ -19,7 +19,7 @@ from streamsketch._sketch.ingest.transaction import Transaction
 from streamsketch._sources.lake import delta
 from streamsketch._sources.scan import located_batches, scan
 from streamsketch._sources.stored import StoredFile
-from tests.sources.lake.rows import assert_holds, mean, rows
+from tests.sources.lake.rows import assert_holds, assert_matches, mean, rows
 
 deltalake = pytest.importorskip("deltalake")
 DeltaTable = deltalake.DeltaTable
@@ -116,10 +116,11 @@ def test_only_appended_rows_are_read_after_a_compaction(path, opened):
     ],
     ids=["delete", "empty", "update", "restore", "overwrite", "compact and delete", "merge"],
 )
-def test_a_change_to_held_rows_is_refused(path, change):
-    sketch = ss.ingest(path)
+def test_a_change_to_held_rows_is_followed_by_an_exact_sketch_alone(path, change):
+    exact, sampled = ss.ingest(path), ss.ingest(path, sample_size=5)
     change(DeltaTable(path))
-    assert_refused(sketch, path, "Delta table.*deleted or updated since: version [23] ")
+    assert_matches(exact.ingest(path), pa.table(DeltaTable(path).scan()))
+    assert_refused(sampled, path, "deleted or updated since: version [23] .*sample_size")
 
 
 def test_a_change_to_rows_that_are_not_held_is_followed(path):

@@ -10,7 +10,7 @@ import pytest
 
 import streamsketch as ss
 from streamsketch._sources.scan import located_batches, scan
-from tests.sources.lake.rows import assert_holds, mean, rows
+from tests.sources.lake.rows import assert_holds, assert_matches, mean, rows
 
 sql = pytest.importorskip("pyiceberg.catalog.sql")
 
@@ -84,9 +84,10 @@ def test_reading_again_sees_through_compaction(table, path):
 @pytest.mark.parametrize(
     "change", [lambda t: t.delete("id < 5"), lambda t: t.overwrite(rows(0, 100))]
 )
-def test_a_change_to_held_rows_is_refused(table, change):
-    before = (sketch := ss.ingest(table)).to_bytes()
+def test_a_change_to_held_rows_is_followed_by_an_exact_sketch_alone(table, change):
+    exact, before = ss.ingest(table), (sketch := ss.ingest(table, sample_size=5)).to_bytes()
     change(table)
+    assert_matches(exact.ingest(table), table.scan().to_arrow())
     with pytest.raises(ss.DataError, match="Iceberg table.*deleted or updated since"):
         sketch.ingest(table)
     assert sketch.to_bytes() == before
