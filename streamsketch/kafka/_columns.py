@@ -1,6 +1,5 @@
 """Choosing the columns by a vote among the first messages, any one of which may be odd."""
 
-import itertools
 import json
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -20,6 +19,7 @@ from streamsketch._columns.times import times_in
 from streamsketch._sketch.state.base import BaseState
 from streamsketch._sources.batches import Batch, Matrix
 from streamsketch.kafka._checkpoints import Checkpoints
+from streamsketch.kafka._voters import representatives
 
 _MOST_VOTERS = 1000
 
@@ -51,22 +51,24 @@ def message_edges(indices: Array) -> Array:
     return np.append(np.flatnonzero(np.diff(indices, prepend=-1)), len(indices))
 
 
-def _messages(batches: list[tuple[Batch, Array]]) -> Iterator[Batch]:
-    edges = [message_edges(indices).tolist() for _, indices in batches]
+def _messages(batches: list[tuple[Batch, Array]], whole: set[str]) -> Iterator[tuple[Batch, Batch]]:
+    edges = [message_edges(indices) for _, indices in batches]
     stride = 1 + sum(map(len, edges)) // _MOST_VOTERS
     for (batch, _), cuts in zip(batches, edges, strict=True):
-        for start, stop in itertools.islice(itertools.pairwise(cuts), 0, None, stride):
-            yield batch.slice(start, stop - start)
+        yield from representatives(batch, cuts, stride, whole)
 
 
 def voted_layout(batches: list[tuple[Batch, Array]], blank: BaseState, time: str | None) -> Layout:
     """Raises the first message's `DataError` if none of them is usable."""
     options, voters, errors = blank.options, [], []
-    for rows in _messages(batches):
+    known: dict[int, tuple[Layout, Batch]] = {}
+    for rows, alike in _messages(batches, _declared(options)):
         try:
             if time is not None:  # With no columns nothing is saved, so the unit can be corrected.
                 blank.clock.check_unit(times_in(rows, time), None)
-            voters.append((blank.layout_of(rows, time=time), rows))
+            if id(alike) not in known:
+                known[id(alike)] = blank.layout_of(alike, time=time), alike
+            voters.append(known[id(alike)])
         except DataError as error:
             errors.append(error)
     if not voters:
@@ -85,8 +87,9 @@ def _by_field(voters: list[tuple[Layout, Batch]], options: Options) -> Layout:
     """A decoder fills in null for a field that only other messages have, so nulls do not vote."""
     shapes: dict[str, list[Layout]] = {}
     against: Counter[str] = Counter()
-    for layout, rows in voters:
-        filled = _filled(rows, layout)
+    filled_by = {layout: _filled(rows, layout) for layout, rows in dict(voters).items()}
+    for layout, _ in voters:
+        filled = filled_by[layout]
         for name in layout.inputs:
             shapes.setdefault(name, []).extend([layout] if name in filled else [])
         against.update(filled.intersection(layout.ignored))
