@@ -141,6 +141,11 @@ class Assignment:
         own = self._unread() if stop_at_end else list(self._partitions.owned)
         return own or list(self._marks)
 
+    def offsets_to_end(self) -> int:
+        """How far the partitions that we read still are from where `stop_at_end` stops."""
+        owned, marks = self._partitions.owned, self._marks
+        return sum(max(0, marks.get(key, (0, 0))[1] - owned[key].fetched) for key in self._unread())
+
     def has_read_own(self) -> bool:
         return self._has_begun and not self._unread()
 

@@ -71,7 +71,10 @@ class Loop(BaseLoop):
     def _read(self) -> None:
         checked = time.monotonic()
         while not self.stopping:
-            fetched = self._broker.client.consume(self._count, _FETCH_SECONDS)
+            # The client waits for as many as it is asked for, even at the end.
+            left = self._assignment.offsets_to_end() if self._stop_at_end else 0
+            count = min(self._count, left or self._count)
+            fetched = self._broker.client.consume(count, _FETCH_SECONDS)
             self._assignment.raise_failure()
             self._take(fetched)
             self._drain(_MOST_WAITING)
