@@ -2,6 +2,7 @@
 
 import re
 import secrets
+import threading
 import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -16,6 +17,7 @@ Key = tuple[str, int]
 _LOGIN_FAILURES = ("_AUTHENTICATION", "SASL_AUTHENTICATION_FAILED")
 _LOGIN_REFUSED = "The login was refused"
 _TOPIC_NAME = re.compile(r"[a-zA-Z0-9._-]{1,249}")
+_LEAST_CLOSING_SECONDS = 10.0
 _NO_TOPIC_ID = "A" * 22
 # Before librdkafka 2.13.2, the end of a partition counts as a message read. A partition that is
 # kept through a rebalance then resumes one message late, which looks like any harmless jump.
@@ -181,4 +183,7 @@ class Broker:
     def close(self) -> None:
         client, self.client, self._admin, self._id_requests = self.client, None, None, {}
         if client is not None:
-            client.close()
+            # It waits for its last commit, which a broker that hangs never answers.
+            closing = threading.Thread(target=client.close, name="streamsketch-close", daemon=True)
+            closing.start()
+            closing.join(max(self.settings.patience, _LEAST_CLOSING_SECONDS))

@@ -26,7 +26,7 @@ class Trouble:
         self._pause = min(_PROBE_SECONDS, self._patience / 4)
         # The question may have to wait behind a fetch.
         self._timeout = _PROBE_SECONDS + broker.settings.fetch_wait
-        self._probed_at = time.monotonic()
+        self._probed_at = self._heard_at = time.monotonic()
         self._complaints: set[str] = set()
         # For each partition, how far it was fetched, and since when.
         self._progress: dict[Key, tuple[int, float]] = {}
@@ -53,11 +53,13 @@ class Trouble:
         for key, partition in owned.items():
             if key not in self._progress or self._progress[key][0] != partition.fetched:
                 self._progress[key] = partition.fetched, now
+                self._heard_at = now
         if now - self._probed_at < self._pause:
             return
-        if self._broker.cause:
+        # A broker that hangs gives no error for minutes while a member waits to join its group.
+        if self._broker.cause or self._silent or now - self._heard_at >= self._patience:
             self._probe(awaited)
-        elif not self._stop_at_end:
+        if not (self._stop_at_end or self._silent):
             idle = [p for key, p in owned.items() if now - self._progress[key][1] >= self._patience]
             self.check_transactions(idle)
         self._probed_at = time.monotonic()
@@ -68,17 +70,19 @@ class Trouble:
         key = next((k for k in self._suspects(keys, last) if not self._answers(k)), None)
         if key is None:
             broker.cause, self._silent, self._has_warned = "", None, False
+            self._heard_at = time.monotonic()
             return
         self._silent, seconds = (key, since), time.monotonic() - since
         what = f"Kafka did not answer in {seconds:.0f} seconds for partition {key[1]} of {key[0]!r}"
+        cause = broker.cause or "The connection is open, but silent."
         if self._stop_at_end and seconds >= self._patience:
             raise broker.error(
-                f"{what}. {broker.cause} Run again when it is back: a checkpoint keeps the rows "
+                f"{what}. {cause} Run again when it is back: a checkpoint keeps the rows "
                 "so far. To wait longer, raise socket.timeout.ms."
             )
         if not self._has_warned and seconds >= min(_GRACE_SECONDS, self._patience / 2):
             self._has_warned = True
-            warn(str(broker.error(f"{what}. {broker.cause} The consumer keeps trying.")))
+            warn(str(broker.error(f"{what}. {cause} The consumer keeps trying.")))
 
     def _suspects(self, keys: list[Key], last: Key | None) -> Iterator[Key]:
         yield from (key for key in keys if key == last)

@@ -5,7 +5,8 @@ import socket
 import struct
 import threading
 
-FETCH, METADATA, FIND_COORDINATOR, HANDSHAKE, VERSIONS, AUTHENTICATE = 1, 3, 10, 17, 18, 36
+FETCH, METADATA, FIND_COORDINATOR, JOIN = 1, 3, 10, 11
+HANDSHAKE, VERSIONS, AUTHENTICATE = 17, 18, 36
 TOPIC_REFUSED, GROUP_REFUSED, LOGIN_REFUSED = 29, 30, 58
 HOST = "127.0.0.1"
 
@@ -25,7 +26,7 @@ class Gate:
 
     def __init__(self, broker):
         self.password, self.refused_topic, self.refuses_groups = None, None, False
-        self.is_down = self.withholds_messages = False
+        self.is_down = self.withholds_messages = self.hangs_at_join = self._hangs = False
         self.n_group_refusals = self.n_fetches = 0
         self._target = int(broker.address.rpartition(":")[2])
         self._server, self._clients = socket.create_server((HOST, 0)), []
@@ -61,7 +62,8 @@ class Gate:
             while (request := receive(requests)) and not self.is_down:
                 kind, version = struct.unpack_from(">hh", request)
                 self.n_fetches += kind == FETCH
-                if kind == FETCH and self.withholds_messages:
+                self._hangs |= kind == JOIN and self.hangs_at_join
+                if self._hangs or (kind == FETCH and self.withholds_messages):
                     continue
                 if kind in (HANDSHAKE, AUTHENTICATE):
                     answer = request[4:8] + self._log_in(kind, request)

@@ -137,6 +137,14 @@ def test_an_outage_before_the_end_is_an_error(gate, events, how, cause, heard, u
     assert SECRET not in str(caught.value)
 
 
+@pytest.mark.slow
+def test_a_broker_that_hangs_while_a_member_joins_is_an_error(gate, events, heard, tmp_path):
+    gate.hangs_at_join, config = True, gate.config | BRIEF | {"group.id": events}
+    consumer = Consumer(config, events, checkpoint=tmp_path, stop_at_end=True).start()
+    with pytest.raises(ss.SketchError, match="did not answer.*for partition"):
+        consumer.wait(90)
+
+
 def test_a_dropped_connection_is_no_outage(gate, mock_broker, events, until):
     with Consumer(gate.config, events) as consumer:
         until(lambda: consumer.counts()["n_rows"] == 8)
