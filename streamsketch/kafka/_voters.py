@@ -1,9 +1,8 @@
 """The messages that vote on the columns. Most are alike, and one can then speak for all."""
 
 import itertools
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
 
-import numpy as np
 import pyarrow as pa
 
 from streamsketch._base.types import Array
@@ -22,21 +21,21 @@ def representatives(
     """
     columns = [] if isinstance(batch, Matrix) else unnested(batch, whole).columns
     varying = [c for c in columns if c.null_count or not pa.types.is_primitive(c.type)]
+    lookers = [_look_for(column.type) for column in varying]
     first: dict[Hashable, Batch] = {}
     for start, stop in itertools.islice(itertools.pairwise(edges.tolist()), 0, None, stride):
-        looks = tuple(_look(column.slice(start, stop - start)) for column in varying)
+        parts = zip((column.slice(start, stop - start) for column in varying), lookers, strict=True)
+        looks = tuple(look(part) if part.null_count < len(part) else None for part, look in parts)
         rows = batch.slice(start, stop - start)
         yield rows, first.setdefault(looks, rows)
 
 
-def _look(column: pa.Array) -> Hashable:
-    """All that the choice of columns takes from a field's values, beyond their type."""
-    if column.null_count == len(column):
-        return None
-    if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
-        return True
-    if is_text(column.type):
-        return bool(first_words(column))
-    if is_list(column.type):
-        return np.unique(list_lengths(column)).tobytes()
-    return object()
+def _look_for(kind: pa.DataType) -> Callable[[pa.Array], Hashable]:
+    """Gives all that the choice of columns takes from values of this type, if any is not null."""
+    if pa.types.is_primitive(kind) or pa.types.is_decimal(kind):
+        return lambda values: True
+    if is_text(kind):
+        return lambda values: bool(first_words(values))
+    if is_list(kind):
+        return lambda values: frozenset(list_lengths(values).tolist())
+    return lambda values: object()
