@@ -11,9 +11,11 @@ from streamsketch._sketch.groups.state import By
 from streamsketch._sketch.live.background import Background
 from streamsketch._sketch.live.settings import blank_state, check_callback
 from streamsketch.kafka._broker import Broker
+from streamsketch.kafka._changes.folding import ChangeFolding
 from streamsketch.kafka._checkpoints import Checkpoints
 from streamsketch.kafka._folding import Folding, OnError
 from streamsketch.kafka._formats import decoder_for
+from streamsketch.kafka._formats.debezium import ChangeDecoder
 from streamsketch.kafka._loop import Loop
 from streamsketch.kafka._partitions import Partitions
 
@@ -37,6 +39,8 @@ class Consumer(Background):
         "json", "connect", "debezium", "avro", "protobuf", "arrow", or a function of a message's
         bytes. `schema` is an Avro schema, or Protobuf's message class or descriptor set's path.
         `schema_registry` finds each message's schema instead.
+        With "debezium", the sketch equals the table whose changes the topic holds. It is exact,
+        and an event that cannot be honoured stops the consumer, whatever `on_error` is.
     stop_at_end
         Stop once the messages that were there at the start have been read.
     checkpoint_interval
@@ -101,7 +105,11 @@ class Consumer(Background):
         self._broker = Broker(config, topics, has_folder=checkpoint is not None)
         checkpoints = Checkpoints(checkpoint, blank, time)
         self._partitions = Partitions(checkpoints)
-        folding = Folding(decode, checkpoints, on_error, worker_count(workers))
+        folding = (
+            ChangeFolding(decode, checkpoints, worker_count(workers), self._broker.partitions)
+            if isinstance(decode, ChangeDecoder)
+            else Folding(decode, checkpoints, on_error, worker_count(workers))
+        )
         loop = Loop(self._broker, self._partitions, folding, interval, stop_at_end)
         super().__init__(loop, ", ".join(self._broker.topics))
 
