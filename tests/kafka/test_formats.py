@@ -11,8 +11,8 @@ import pytest
 
 import streamsketch as ss
 from streamsketch._sources.batches import Matrix
-from streamsketch.kafka._formats import avro as avro_format
 from streamsketch.kafka._formats import decoder_for, json_rows
+from streamsketch.kafka._formats import registry as registry_module
 
 BAD = "bad"
 
@@ -193,7 +193,7 @@ def registry(monkeypatch):
         def log_message(self, *_):
             pass
 
-    monkeypatch.setattr(avro_format, "_RETRY_SECONDS", (0, 0))
+    monkeypatch.setattr(registry_module, "_RETRY_SECONDS", (0, 0))
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.outage, server.url = [], f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()

@@ -19,13 +19,13 @@ from numba.core.codegen import get_host_cpu_features
 _FLAGS = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
 # Built from this package's own name, so that moving it cannot leave stale compiled code.
 _PACKAGE = re.escape(__name__.rpartition(".")[0]).encode()
-_KERNEL_IMPORT = re.compile(rb"^from %b(?:\.(\w+) import| import (.+))" % _PACKAGE, re.M)
+_KERNEL_IMPORT = re.compile(rb"^from %b(?:\.([\w.]+) import| import (.+))" % _PACKAGE, re.M)
 
 
 @functools.cache
 def _sources_stamp(module: str) -> str:
     """A hash of a kernel module, and of those it imports, whose code is compiled into it."""
-    source = (Path(__file__).parent / f"{module}.py").read_bytes()
+    source = (Path(__file__).parent / f"{module.replace('.', '/')}.py").read_bytes()
     digest = hashlib.sha256(source)
     for names in _KERNEL_IMPORT.findall(source):
         for name in b"".join(names).decode().split(","):
@@ -51,7 +51,7 @@ class _Cache(caching.FunctionCache):
 
     @property
     def _stamp(self) -> str:
-        return _sources_stamp(self._py_func.__module__.rpartition(".")[2])
+        return _sources_stamp(self._py_func.__module__.removeprefix(f"{__package__}."))
 
     def _file_for(self, signature: Any, codegen: Any) -> Any:
         # An index that several signatures share can pair one with another's code when two

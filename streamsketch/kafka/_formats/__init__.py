@@ -8,10 +8,12 @@ import pyarrow as pa
 from streamsketch._base.errors import SketchError, suggestion
 from streamsketch.kafka._formats.avro import AvroDecoder
 from streamsketch.kafka._formats.connect import ConnectDecoder
+from streamsketch.kafka._formats.debezium import ChangeDecoder
 from streamsketch.kafka._formats.decoded import Decoder, one_by_one
-from streamsketch.kafka._formats.json_rows import decode_json
+from streamsketch.kafka._formats.plain_json import JsonDecoder
+from streamsketch.kafka._formats.protobuf import ProtobufDecoder
 
-_FORMATS = ("json", "arrow", "avro", "connect")
+_FORMATS = ("json", "arrow", "avro", "protobuf", "connect", "debezium")
 
 
 def decoder_for(
@@ -20,12 +22,20 @@ def decoder_for(
     """A decoder that lists bad messages, and raises only where a message is not to blame."""
     if not callable(format) and format not in _FORMATS:
         raise SketchError(f"There is no format {format!r}. {suggestion(str(format), _FORMATS)}")
+    if format == "debezium":
+        return ChangeDecoder(schema, schema_registry)
     if format == "avro":
         return AvroDecoder(schema, schema_registry)
-    if schema is not None or schema_registry is not None:
-        raise SketchError('A schema or a schema registry goes with format="avro" only.')
+    if format == "protobuf":
+        return ProtobufDecoder(schema, schema_registry)
+    if schema is not None:
+        raise SketchError('A schema goes with format="avro", "protobuf" or "debezium" only.')
     if format == "json":
-        return decode_json
+        return JsonDecoder(schema_registry)
+    if schema_registry is not None:
+        raise SketchError(
+            'A schema registry goes with format="avro", "protobuf", "json" or "debezium" only.'
+        )
     if format == "connect":
         return ConnectDecoder()
     read = format if callable(format) else _read_arrow

@@ -3,19 +3,24 @@
 import io
 import json
 import os
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
 from streamsketch._base.errors import DataError, SketchError
 from streamsketch._base.extras import require
-from streamsketch.kafka._formats.decoded import Decoded, Headers, Unavailable, Wanted, one_by_one
+from streamsketch.kafka._formats.avro_schemas import prepared
+from streamsketch.kafka._formats.decoded import Decoded, Headers, Wanted
+from streamsketch.kafka._formats.mixed import by_schema
+from streamsketch.kafka._formats.registry import Registry, unframed
+from streamsketch.kafka._formats.shapes import Shape
 
 _CONTAINER = b"Obj\x01"
-_HEADER_BYTES = 5
-_NO_SUCH_SCHEMA = 40403
-_RETRY_SECONDS = (0.5, 1, 2, 4, 8)
+_MOST_SCHEMAS = 1000
 
 
 class AvroDecoder:
@@ -23,104 +28,143 @@ class AvroDecoder:
         if schema is not None and registry is not None:
             raise SketchError("Give a schema or a schema registry, not both.")
         self._avro = require("fastavro", "kafka")
-        self._schema = None if schema is None else self._given(schema)
-        self._registry: Any = None if registry is None else _client(registry)
-        self._by_id: dict[int, Any] = {}
-        self._unknown: set[int] = set()
+        self._given = None if schema is None else self._reader_of(schema)
+        self._registry = None if registry is None else Registry(registry, "AVRO")
+        # Failures are not cached, so an id that is registered later will be found.
+        self._reader = lru_cache(_MOST_SCHEMAS)(self._find_reader)
 
     def __call__(
         self, messages: list[bytes], wanted: Wanted = None, headers: Headers = None
     ) -> Decoded:
-        # An id that was unknown may have been registered since.
-        self._unknown.clear()
-        return one_by_one(self._rows, messages)
+        keys: list[Any] = [b""] * len(messages)
+        values = messages
+        if self._registry is not None:
+            keys, values = unframed(messages, headers)
+        if any(map(bytes.startswith, messages, repeat(_CONTAINER))):
+            keys = [key or self._own_schema(m) for key, m in zip(keys, messages, strict=True)]
+        return by_schema(keys, values, partial(self._decode, wanted))
 
-    def _given(self, schema: Any) -> Any:
+    def _own_schema(self, message: bytes) -> str | bytes:
+        """The text of a container file's schema."""
+        try:
+            return str(self._avro.block_reader(io.BytesIO(message)).metadata["avro.schema"])
+        except Exception:
+            return b""
+
+    def _decode(self, wanted: Wanted, key: str | bytes, values: list[bytes]) -> Decoded:
+        return self._reader(key).decode(values, wanted, are_containers=isinstance(key, str))
+
+    def _reader_of(self, schema: Any) -> "_Reader":
         is_text = isinstance(schema, str) and schema.lstrip().startswith(("{", "["))
         if isinstance(schema, str | os.PathLike) and not is_text:
             schema = Path(schema).read_bytes()
         try:
             is_json = isinstance(schema, str | bytes)
-            return self._avro.parse_schema(json.loads(schema) if is_json else schema)
+            return _Reader(self._avro, json.loads(schema) if is_json else schema, [])
         except Exception as error:
             raise SketchError(f"The schema is not a valid Avro schema: {error}") from error
 
-    def _rows(self, message: bytes) -> list[Any]:
-        stream = io.BytesIO(message)
-        if message.startswith(_CONTAINER):
-            rows = list(self._avro.reader(stream))
-        else:
-            value = self._avro.schemaless_reader(stream, self._schema_of(stream))
-            # Avro has no field names to check, so this is the only sign of a wrong schema.
-            if stream.tell() != len(message):
-                raise DataError("Bytes are left after the record: it has another schema.")
-            rows = value if isinstance(value, list) else [value]
-        if not all(isinstance(row, dict) for row in rows):
-            raise DataError("The Avro value is not a record, or an array of records.")
-        return rows
-
-    def _schema_of(self, stream: io.BytesIO) -> Any:
-        if self._schema is not None:
-            return self._schema
-        if self._registry is None:
+    def _find_reader(self, key: str | bytes) -> "_Reader":
+        if isinstance(key, str):
+            text, references = key, []
+        elif self._given is not None:
+            return self._given
+        elif self._registry is None:
             raise DataError("The message is no Avro container. Give a schema or a schema registry.")
-        header = stream.read(_HEADER_BYTES)
-        if len(header) < _HEADER_BYTES or header[0]:
-            raise DataError("The message does not start with a zero byte and a schema's id.")
-        number = int.from_bytes(header[1:], "big")
-        if number not in self._by_id and number not in self._unknown:
-            self._fetch(number)
-        if number in self._unknown:
-            raise DataError(f"The schema registry has no Avro schema with id {number}.")
-        return self._by_id[number]
-
-    def _fetch(self, number: int) -> None:
-        found = _ask(self._registry.get_schema, number) if number < 2**31 else None
-        if found is None or found.schema_type not in (None, "AVRO"):
-            self._unknown.add(number)
         else:
-            self._by_id[number] = self._parsed(found, {}, set())
-
-    def _parsed(self, schema: Any, named: dict[str, Any], seen: set[Any]) -> Any:
-        for reference in schema.references or ():
-            if (key := (reference.subject, reference.version)) not in seen:
-                seen.add(key)
-                self._parsed(_ask(self._registry.get_version, *key).schema, named, seen)
-        return self._avro.parse_schema(json.loads(schema.schema_str), named)
-
-
-def _client(registry: Any) -> Any:
-    if not isinstance(registry, str | Mapping):
-        if not hasattr(registry, "get_schema"):
-            raise SketchError("schema_registry must be a URL, a config dict or a registry client.")
-        return registry
-    module = require("confluent_kafka.schema_registry", "kafka")
-    try:
-        return module.SchemaRegistryClient(
-            {"url": registry} if isinstance(registry, str) else dict(registry)
-        )
-    except (ValueError, TypeError):
-        # The client's own words may quote a URL with a password in it.
-        raise SketchError(
-            "The schema registry's settings were refused. Give a URL that starts with http:// or "
-            "https://, and only settings that SchemaRegistryClient knows."
-        ) from None
-
-
-def _ask(request: Callable[..., Any], *arguments: Any) -> Any:
-    """The registry's answer, or None if it says that there is no such schema."""
-    for pause in (*_RETRY_SECONDS, None):
+            found = self._registry.schema(key)
+            text, references = found.schema_str, self._registry.references(found)
         try:
-            return request(*arguments)
+            return _Reader(self._avro, json.loads(text), [json.loads(t) for _, t in references])
         except Exception as error:
-            if getattr(error, "error_code", None) == _NO_SUCH_SCHEMA:
-                return None
-            status = getattr(error, "http_status_code", None)
-            cause = f"HTTP {status}" if status else type(error).__name__
-        if pause is None or status in (401, 403, 404):
-            break
-        time.sleep(pause)
-    raise Unavailable(
-        f"The schema registry gave no schema ({cause}). Check its address and credentials, and "
-        "start again: no message was skipped."
-    )
+            raise DataError(f"The message's schema is not valid Avro: {error}") from error
+
+
+class _Reader:
+    """Reads the messages of one schema."""
+
+    def __init__(self, avro: Any, schema: Any, references: list[Any]) -> None:
+        self._avro = avro
+        self._schema, self._is_wrapped, self._shape = prepared(avro, schema, references)
+
+    def decode(self, messages: list[bytes], wanted: Wanted, *, are_containers: bool) -> Decoded:
+        decoded, values, indices = Decoded(), [], []
+        is_one_row = not (are_containers or self._is_wrapped)
+        read = self._container if are_containers else self._record if is_one_row else self._wrapped
+        for index, message in enumerate(messages):
+            try:
+                values.append(read(message))
+                indices.append(index)
+            except ImportError:
+                raise
+            except Exception as error:  # Also MemoryError, which a damaged length causes.
+                decoded.fail(index, error)
+        shape = self._shape.pruned(wanted)
+
+        def convert(values: Sequence[Any]) -> tuple[pa.RecordBatch, Any]:
+            rows = values if is_one_row else list(chain.from_iterable(values))
+            if not rows:
+                return pa.record_batch({}), 0
+            batch = shape.rows(_column(rows, shape, lenient=len(values) == 1))
+            return batch, 1 if is_one_row else list(map(len, values))
+
+        if values:
+            decoded.add(values, indices, convert)
+        return decoded.tidied()
+
+    def _record(self, message: bytes) -> Any:
+        stream = io.BytesIO(message)
+        # Text that is not UTF-8 then fails only if it is used.
+        record = self._avro.schemaless_reader(
+            stream, self._schema, handle_unicode_errors="surrogateescape"
+        )
+        # Avro has no field names to check, so this is the only sign of a wrong schema.
+        if stream.tell() != len(message):
+            raise DataError("Bytes are left after the record: it has another schema.")
+        return record
+
+    def _wrapped(self, message: bytes) -> list[Any]:
+        value = self._record(message)["value"]
+        return _records(value if isinstance(value, list) else [value])
+
+    def _container(self, message: bytes) -> list[Any]:
+        read = partial(self._avro.schemaless_reader, handle_unicode_errors="surrogateescape")
+        blocks = self._avro.block_reader(io.BytesIO(message))
+        rows = [read(b.bytes_, self._schema) for b in blocks for _ in range(b.num_records)]
+        return _records([row["value"] for row in rows] if self._is_wrapped else rows)
+
+
+def _records(rows: list[Any]) -> list[Any]:
+    if not all(isinstance(row, dict) for row in rows):
+        raise DataError("The Avro value is not a record, or an array of records.")
+    return rows
+
+
+def _written(shape: Shape) -> pa.DataType | None:
+    """The Arrow type of the values as they are written, if the schema fixes all of it."""
+    if shape.fields is not None:
+        kinds = {name: _written(field) for name, field in shape.fields.items()}
+        return None if any(kind is None for kind in kinds.values()) else pa.struct(kinds)
+    if shape.items is not None:
+        items = _written(shape.items)
+        return None if items is None else pa.list_(items)
+    return shape.written
+
+
+def _column(values: Sequence[Any], shape: Shape, *, lenient: bool) -> pa.Array:
+    """If `lenient`, what Arrow has no type for becomes text, which matters only if it is used."""
+    kind = _written(shape)
+    try:
+        if kind is not None or shape.fields is None:
+            return pa.array(values, kind)
+    except (pa.ArrowException, ValueError, TypeError, OverflowError):
+        if not lenient:
+            raise
+        if shape.fields is None:
+            return pa.array([value if value is None else ascii(value) for value in values])
+    children = [
+        _column([row.get(name) if row else None for row in values], field, lenient=lenient)
+        for name, field in shape.fields.items()
+    ]
+    mask = pa.array([row is None for row in values])
+    return pa.StructArray.from_arrays(children, list(shape.fields), mask=mask)

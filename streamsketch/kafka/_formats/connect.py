@@ -15,6 +15,7 @@ from streamsketch.kafka._formats.decoded import Decoded, Headers, Wanted
 from streamsketch.kafka._formats.json_rows import decode_json
 from streamsketch.kafka._formats.logical import finish_for
 from streamsketch.kafka._formats.mixed import by_schema
+from streamsketch.kafka._formats.registry import json_frame_length, unframed
 from streamsketch.kafka._formats.shapes import Shape
 
 _WRITTEN = {
@@ -90,7 +91,7 @@ class ConnectDecoder:
                 'has schemas.enable=false, use format="json".'
             )
         if schema in (_NO_ENVELOPE, "null"):
-            return decode_json(payloads, wanted)
+            return decode_json(unframed(payloads, None, json_frame_length)[1], wanted)
         return typed_json(payloads, _payload_shape(schema).pruned(wanted))
 
 

@@ -3,7 +3,7 @@
 import binascii
 import decimal
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import TypeAlias
 
 import pyarrow as pa
@@ -41,6 +41,7 @@ _COUNTED = {
 }
 
 
+@lru_cache(1024)  # Equal types get one function, so that shapes can be compared.
 def finish_for(name: str | None, scale: int = 0) -> Finish | None:
     """The conversion for one of Avro's, Connect's or Debezium's logical types, if it needs one."""
     if name in _COUNTED:
