@@ -23,6 +23,7 @@ examples: $(READY) $(REUTERS)
 	$(BIN)/python -m examples.topics
 	$(BIN)/python -m examples.delays
 	$(BIN)/python -m examples.histograms
+	$(BIN)/python -m examples.changes
 
 # For example: make service ARGS="--port 8080"
 service: $(READY)
