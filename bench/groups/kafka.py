@@ -24,10 +24,10 @@ from bench.report import Report
 PARTITIONS = 4
 STREAMS: list[tuple[Callable[[np.ndarray], Stream], int]] = [
     (formats.flat_json, 400_000),
-    (formats.nested_json, 300_000),
+    (formats.nested_json, 200_000),
     (formats.arrow, 1_000_000),
-    (formats.avro, 200_000),
-    (formats.protobuf, 400_000),
+    (formats.avro, 150_000),
+    (formats.protobuf, 200_000),
     (partial(formats.changes, partitions=PARTITIONS), 40_000),
 ]
 SERVICE_WIDTH, SERVICE_PARTITIONS, SERVICE_ROWS, RANK = 768, 12, 24_000, 20
@@ -110,7 +110,9 @@ def _fill(address: str, topic: str, messages: Iterable[bytes], partitions: int) 
 
     admin = AdminClient({"bootstrap.servers": address})
     admin.create_topics([NewTopic(topic, partitions, 1)])[topic].result(30)
-    producer = Producer({"bootstrap.servers": address, "queue.buffering.max.messages": 0})
+    # Full batches, however slowly the messages are made. The broker pays for each request.
+    batching = {"queue.buffering.max.messages": 0, "linger.ms": 1000}
+    producer = Producer({"bootstrap.servers": address} | batching)
     count = size = 0
     for message in messages:
         producer.produce(topic, message, partition=count % partitions)
