@@ -133,6 +133,9 @@ class TableFile(File):
         found = self._columns.altered([f for f in stored if f.name not in self._constants], current)
         found += [name for name in self._constants if name not in current.names]
         lost = {name.lower() for name in found}
+        if lost and self._columns.names:  # A dropped column may have been renamed before.
+            kept = set(current.names)
+            lost |= {name.lower() for name in names if not {name, name.partition(".")[0]} & kept}
         return [name for name in names if name.lower() in lost]
 
     def splits(self) -> list[InputSplit]:

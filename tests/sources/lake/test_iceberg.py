@@ -129,6 +129,17 @@ def test_a_sketch_follows_its_columns_through_renames(table):
     assert_holds(sketch.ingest(table), (0, 120))
 
 
+def test_rows_cannot_leave_once_a_renamed_column_is_dropped(table):
+    with table.update_schema() as change:
+        change.rename_column("x", "y")
+    sketch = ss.ingest(table, missing="zero")
+    with table.update_schema() as change:
+        change.delete_column("y")
+    table.delete("id >= 0")
+    with pytest.raises(ss.DataError, match="'y' has since been dropped"):
+        sketch.ingest(table)
+
+
 def test_added_files_without_ids_are_read_by_their_old_names(table, tmp_path):
     pq.write_table(rows(100, 120), outside := tmp_path / "outside.parquet")
     table.add_files([outside.as_uri()])
