@@ -80,11 +80,10 @@ class ChangeFolding(Folding):
         self._decoder, self._partitions = decode, partitions
 
     def fold(self, chunks: list[Chunk]) -> None:
-        for chunk in chunks:
-            self._check_history(chunk)
         if self._checkpoints.find_spec() is None:
             self._learn_from(chunks)
         for chunk in chunks:
+            self._check_history(chunk)
             self._fold(chunk)
 
     def _check_history(self, chunk: Chunk) -> None:
@@ -95,7 +94,8 @@ class ChangeFolding(Folding):
                 "read, so the sketch cannot equal the table. Retention removed them, or "
                 f"auto.offset.reset is 'latest'. With a longer retention.ms, {START_AGAIN}."
             )
-        if chunk.values and chunk.stop - chunk.offsets[0] > len(chunk.values) + chunk.n_tombstones:
+        # A gap between two chunks comes as a chunk of its own, or at the start of the second.
+        if chunk.stop - chunk.partition.position > len(chunk.values) + chunk.n_tombstones:
             gaps = (
                 f"Some offsets of {topic!r} hold no message. If the connector writes transactions, "
                 "that is normal. If the topic is compacted, changes are gone and the sketch is "
