@@ -32,7 +32,12 @@ from streamsketch._sources.scan import scan
 from streamsketch._sources.text.standard_input import read_once
 from streamsketch.finalize._columns import Keys
 from streamsketch.finalize._fitting.model import Regression
-from streamsketch.finalize._regression import _resolve, _without_baselines, regression
+from streamsketch.finalize._fitting.terms import (
+    targets_and_features,
+    warn_of_collinear,
+    without_baselines,
+)
+from streamsketch.finalize._regression import regression
 
 # With this many random rows for each column, the preconditioned features have condition number 3.
 _EMBEDDING_ROWS_A_COLUMN, _LEAST_EMBEDDING_ROWS = 4, 2048
@@ -119,14 +124,14 @@ def regress(
             sketch, target, features, intercept=intercept, ridge=ridge, weights=weights
         )
 
-    targets, used = _resolve(proxy, target, features)
+    targets, used = targets_and_features(proxy, target, features)
     if len(targets) > 1:
         raise SketchError(
             f"This regression takes one target, not {listing([proxy.columns[i] for i in targets])}"
             ". Fit each in turn, or name one column of a vector or one level of a category."
         )
     _check_target(proxy, FAMILIES[family], targets[0], intercept)
-    used = _without_baselines(proxy, used, intercept)
+    used = without_baselines(proxy, used, intercept)
     design = Design.of(
         proxy, FAMILIES[family], targets[0], used, bool(intercept), ridge, weights == "frequency"
     )
@@ -211,12 +216,8 @@ def _warn_of_fit(fit: Regression, design: Design, most: int) -> None:
             f"The fit did not converge in {most:,} iterations, so its numbers are unreliable. "
             "Raise max_iterations, look for extreme values in the features, or set ridge."
         )
-    if collinear := [fit.features[i] for i in np.flatnonzero(design.regressors.inverse.collinear)]:
-        warn(
-            f"The {len(fit.features):,} features have rank {fit.rank:,}. Collinear or constant: "
-            f"{listing(collinear, 10)}. Their coefficients are the solution of least norm, and "
-            "have no standard errors. Leave some of them out, or set ridge."
-        )
+    collinear = [fit.features[i] for i in np.flatnonzero(design.regressors.inverse.collinear)]
+    warn_of_collinear(collinear, len(fit.features), fit.rank)
     if not fit._dof:
         warn(
             f"Too few rows ({fit.n_rows:,}) for {len(fit.features):,} features: the fit passes "

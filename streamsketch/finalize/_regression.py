@@ -1,6 +1,5 @@
 """Linear regression of some columns on others."""
 
-from collections import Counter
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, Literal
@@ -11,8 +10,6 @@ from streamsketch._base.config import non_negative, one_of
 from streamsketch._base.config.checks import as_list
 from streamsketch._base.errors import SketchError, listing, warn
 from streamsketch._base.types import Array
-from streamsketch._columns.categories import Categories
-from streamsketch._columns.vectors import Vector
 from streamsketch._sketch.cells import Cells
 from streamsketch._sketch.grouped import Groups
 from streamsketch._sketch.proxy import Proxy
@@ -22,6 +19,12 @@ from streamsketch.finalize._fitting.lasso import solve_lasso
 from streamsketch.finalize._fitting.model import Regression
 from streamsketch.finalize._fitting.sampled_fit import solve_on_sample
 from streamsketch.finalize._fitting.solution import Solution, solve_on_sketch
+from streamsketch.finalize._fitting.terms import (
+    targets_and_features,
+    warn_of_collinear,
+    warn_of_dropped_rows,
+    without_baselines,
+)
 from streamsketch.finalize._panel.fit import fit_panel
 
 
@@ -91,8 +94,8 @@ def regression(
     cells = _cells(sketch, absorb, cluster, is_plain=not (ridge or lasso or method == "sample"))
     whole = sketch if cells is None else cells
     proxy = Proxy.of(whole if not isinstance(whole, Groups | Cells) else whole.total())
-    targets, used = _resolve(proxy, target, features)
-    offered, used = used, _without_baselines(proxy, used, intercept or bool(_names(absorb)))
+    targets, used = targets_and_features(proxy, target, features)
+    offered, used = used, without_baselines(proxy, used, intercept or bool(_names(absorb)))
     single = isinstance(target, str | Integral) and len(targets) == 1
     if cells is not None:
         panel = fit_panel(
@@ -106,7 +109,7 @@ def regression(
             intercept=intercept,
             frequency=weights == "frequency",
         )
-        _warn_of_dropped_rows(proxy, targets + offered)
+        warn_of_dropped_rows(proxy, targets + offered)
         return panel
 
     frequency = float(proxy.moments.weight) if weights == "frequency" else None
@@ -117,7 +120,7 @@ def regression(
         fit = solve(proxy, used, targets, intercept, ridge, frequency or proxy.n_rows)
         _warn_of_rank(fit, [proxy.columns[index] for index in used], proxy.n_rows, frequency)
         _warn_of_noise(fit, noise(proxy, targets, center=intercept), method)
-    _warn_of_dropped_rows(proxy, targets + offered)
+    warn_of_dropped_rows(proxy, targets + offered)
 
     errors = fit.errors
     mean = proxy.moments.mean if intercept else np.zeros(proxy.width)
@@ -178,54 +181,6 @@ def _cells(sketch: Any, absorb: Any, cluster: Any, *, is_plain: bool) -> Cells |
     return sketch._cells()
 
 
-def _resolve(proxy: Proxy, target: Keys, features: Keys | None) -> tuple[list[int], list[int]]:
-    targets = proxy.layout.indices(target)
-    if not targets:
-        raise SketchError("target is empty. Name the column to predict.")
-    if features is None:
-        used = sorted(set(range(proxy.width)).difference(targets))
-    else:
-        used = proxy.layout.indices(features)
-    if not used:
-        raise SketchError("There are no features. Name a column of the sketch besides the target.")
-    if both := [proxy.columns[index] for index in sorted(set(targets).intersection(used))]:
-        raise SketchError(f"{listing(both)} cannot be both target and feature. Remove it from one.")
-    if twice := [proxy.columns[index] for index, count in Counter(used).items() if count > 1]:
-        raise SketchError(f"features has {listing(twice)} more than once. Name each column once.")
-    return targets, used
-
-
-def _without_baselines(proxy: Proxy, used: list[int], intercept: bool) -> list[int]:
-    """A full set of indicators adds up to a constant, and a model can have only one of those."""
-    layout, places = proxy.layout, {index: place for place, index in enumerate(used)}
-    spans = [
-        layout.spans[name]
-        for name, encoding in layout.encodings.items()
-        if isinstance(encoding, Categories) and encoding.single
-    ]
-    firsts = [span.start for span in spans if all(index in places for index in span)]
-    baselines = set(sorted(firsts, key=places.__getitem__)[0 if intercept else 1 :])
-    if len(baselines) == len(used):
-        raise SketchError("The features have one level each, as the intercept does. Add another.")
-    return [index for index in used if index not in baselines]
-
-
-def _warn_of_dropped_rows(proxy: Proxy, used: list[int]) -> None:
-    counts = np.array(proxy.missing_counts)
-    counts[used] = 0
-    for name, encoding in proxy.layout.encodings.items():
-        span = proxy.layout.spans[name]
-        if not isinstance(encoding, Vector) and any(index in span for index in used):
-            counts[span.start : span.stop] = 0
-    if proxy.n_dropped and counts.any():
-        names = [proxy.columns[index] for index in np.flatnonzero(counts)]
-        warn(
-            f"Up to {min(proxy.n_dropped, int(counts.sum())):,} rows were dropped for missing "
-            f"values in {listing(names)}, which this regression does not use. To keep those rows, "
-            "sketch only the target and the features, with columns=[...]."
-        )
-
-
 def _warn_of_noise(fit: Solution, rounding: Array, method: str) -> None:
     """`rounding` is, for each target, the norm below which a residual means a perfect fit."""
     ratios = fit.errors.noise_ratios[:, fit.achieved > rounding**2]
@@ -257,9 +212,5 @@ def _warn_of_rank(fit: Solution, names: list[str], n_rows: int, frequency: float
             + (f"The coefficients of {listing(collinear)} have least norm. " if collinear else "")
             + "Add rows, name fewer features, or set ridge."
         )
-    elif collinear:
-        warn(
-            f"The {len(names):,} features have rank {fit.rank:,}. Collinear or constant: "
-            f"{listing(collinear, 10)}. Their coefficients are the solution of least norm, and "
-            "have no standard errors. Leave some of them out, or set ridge."
-        )
+    else:
+        warn_of_collinear(collinear, len(names), fit.rank)

@@ -2,6 +2,7 @@
 
 import collections
 import sys
+from collections.abc import Callable
 from concurrent import futures
 from typing import Any
 
@@ -99,27 +100,41 @@ class Runner:
 
     def feed(self, transaction: Transaction, files: list[File], time: Any, progress: bool) -> None:
         """As the function `feed`, with the rows sketched by the executor's workers."""
-        feed, job, warnings = Feed(transaction, files, time), None, []
+        feed, warnings = Feed(transaction, files, time), []
+
+        def take(results: list[Partial]) -> None:
+            state, messages = merge_all(results)
+            transaction.state.merge(state)
+            warnings.extend(messages)
+
+        self.run(feed, lambda: Job(transaction.state, self.threads), take, progress)
+        warn_once(warnings)
+        feed.finish()
+
+    def run(
+        self, feed: Feed, job_of: Callable[[], Any], take: Callable[[Any], None], progress: bool
+    ) -> None:
+        """Run the feed's tasks in rounds, and hand each round's results to `take`, in order.
+
+        The job is made once the feed has learnt the columns. The caller finishes the feed.
+        """
         started: collections.deque[PoolRound | DaskRound] = collections.deque()
+        job = None
         with progress_bar(progress, feed.total_bytes) as advance:
 
-            def merge_oldest() -> None:
-                state, messages = merge_all(started[0].results(advance))
+            def take_oldest() -> None:
+                take(started[0].results(advance))
                 started.popleft()
-                transaction.state.merge(state)
-                warnings.extend(messages)
 
             try:
                 # A round waits behind the one that runs: workers stay busy, and memory is bounded.
                 for tasks in rounds_of_tasks(feed, self.slots):
-                    job = job or Job(transaction.state, self.threads)
+                    job = job or job_of()
                     started.append(self._round(self._executor, job, tasks))
                     if len(started) > 1:
-                        merge_oldest()
+                        take_oldest()
                 while started:
-                    merge_oldest()
+                    take_oldest()
             finally:
                 for unfinished in started:
                     unfinished.cancel()
-        warn_once(warnings)
-        feed.finish()

@@ -3,7 +3,6 @@
 The first pass makes a sketch. Each later one keeps a `Score` and nothing else.
 """
 
-import collections
 import contextlib
 import functools
 import operator
@@ -16,7 +15,6 @@ import numpy as np
 
 from streamsketch._base.config import Options
 from streamsketch._base.errors import DataError, collected_warnings
-from streamsketch._base.progress import progress_bar
 from streamsketch._base.threads import cpu_share, worker_count
 from streamsketch._base.types import Array
 from streamsketch._columns.arrow.structs import with_parents
@@ -25,7 +23,6 @@ from streamsketch._columns.layout import Layout
 from streamsketch._columns.missing import Suspects, cleaned, flagged_rows
 from streamsketch._columns.rows import Rows
 from streamsketch._sketch.ingest.feed import Feed, feed
-from streamsketch._sketch.ingest.planning import rounds_of_tasks
 from streamsketch._sketch.ingest.runners import Runner
 from streamsketch._sketch.ingest.tasks import Fill, Partial, merge_all, warn_once
 from streamsketch._sketch.ingest.transaction import Transaction
@@ -173,24 +170,12 @@ class _ScoreJob(_SketchJob):
 class _Runner(Runner):
     def results(self, reading: Feed, job_of: Any, progress: bool) -> Any:
         """The merged result of the tasks, or None if there are none."""
-        started, merged, job = collections.deque[Any](), list[Any](), None
-        with progress_bar(progress, reading.total_bytes) as advance:
+        merged = list[Any]()
 
-            def merge_oldest() -> None:
-                merged[:] = [job_of().merge([*merged, *started[0].results(advance)])]
-                started.popleft()
+        def take(results: list[Any]) -> None:
+            merged[:] = [job_of().merge([*merged, *results])]
 
-            try:
-                for tasks in rounds_of_tasks(reading, self.slots):
-                    job = job or job_of()
-                    started.append(self._round(self._executor, job, tasks))
-                    if len(started) > 1:
-                        merge_oldest()
-                while started:
-                    merge_oldest()
-            finally:
-                for unfinished in started:
-                    unfinished.cancel()
+        self.run(reading, job_of, take, progress)
         reading.finish()
         return merged[0] if merged else None
 

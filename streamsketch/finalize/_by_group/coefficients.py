@@ -13,7 +13,11 @@ from streamsketch._sketch.proxy import Proxy
 from streamsketch.finalize._by_group.fits import fit
 from streamsketch.finalize._by_group.table import keyed_table
 from streamsketch.finalize._columns import Keys
-from streamsketch.finalize._regression import _resolve, _warn_of_dropped_rows, _without_baselines
+from streamsketch.finalize._fitting.terms import (
+    targets_and_features,
+    warn_of_dropped_rows,
+    without_baselines,
+)
 
 
 def coefficients(
@@ -60,12 +64,12 @@ def coefficients(
     intercept, ridge = bool(intercept), non_negative("ridge", ridge)
     cells = groups._cells(own_means=True)
     proxy = Proxy.of(cells.total())
-    targets, offered = _resolve(proxy, target, features)
+    targets, offered = targets_and_features(proxy, target, features)
     if len(targets) > 1:
         names = listing([proxy.columns[index] for index in targets])
         raise SketchError(f"target names several columns: {names}. Fit them one at a time.")
-    used = _without_baselines(proxy, offered, intercept)
-    _warn_of_dropped_rows(proxy, targets + offered)
+    used = without_baselines(proxy, offered, intercept)
+    warn_of_dropped_rows(proxy, targets + offered)
     shown = slice(0 if intercept else 1, None)
     incomplete: list[int] = []
     from scipy import special  # Here, so that other questions do not wait for it.
