@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import mmap
 import os
 import re
 import stat
@@ -104,6 +105,11 @@ class Disk:
 
     def open(self, path: str) -> pa.NativeFile:
         return pa.OSFile(os.fsencode(self._absolute(path)))
+
+    def mapped(self, path: str) -> mmap.mmap:
+        # An Arrow file's `fileno` fails in pyarrow 18.
+        with open(self._absolute(path), "rb") as file:
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
 
 
 @dataclass(frozen=True)

@@ -174,7 +174,7 @@ def test_arrays_of_any_real_type_are_read(dtype, order, is_remote, tmp_path, mon
     array = np.abs(A).round().astype(dtype, order=order)
     np.save(tmp_path / "a.npy", array)
     if is_remote:
-        monkeypatch.setattr(npy, "_mapped", npy._fetched)
+        monkeypatch.setattr(npy, "Disk", ())  # No store is then local.
     found = read_splits(find_files(tmp_path)[0].splits(), ["x0", "x2"], 50, 2)
     table = pa.Table.from_batches(batch for *_, batch in found)
     assert np.array_equal(np.column_stack(table.columns), array[:, [0, 2]])

@@ -63,8 +63,10 @@ class NpyFile(StoredFile):
         for start in range(split.offset, end, step):
             count = min(step, end - start)
             with self.opened() as stream:
-                is_local = isinstance(self.entry.store, Disk)
-                values = (_mapped if is_local else _fetched)(stream, header, picks, start, count)
+                if isinstance(store := self.entry.store, Disk):
+                    values = _mapped(store.mapped(self.entry.path), header, picks, start, count)
+                else:
+                    values = _fetched(stream, header, picks, start, count)
             arrays = [pa.Array.from_buffers(kind, count, [None, pa.py_buffer(v)]) for v in values]
             if arrays:
                 yield pa.RecordBatch.from_arrays(arrays, schema=schema)
@@ -99,11 +101,8 @@ class NpyFile(StoredFile):
         return _Header(n_rows, width, dtype, by_column, start)
 
 
-def _mapped(
-    stream: pa.NativeFile, header: _Header, picks: list[int], start: int, count: int
-) -> Array:
+def _mapped(pages: mmap.mmap, header: _Header, picks: list[int], start: int, count: int) -> Array:
     """The picked columns of `count` rows, each contiguous. The map goes with its last view."""
-    pages = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
     flat = np.frombuffer(pages, header.dtype, offset=header.start)
     whole = flat.reshape((header.n_rows, header.width), order="F" if header.by_column else "C")
     if not header.by_column:
