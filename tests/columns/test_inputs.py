@@ -266,3 +266,10 @@ def test_a_model_needs_only_its_own_columns_and_can_be_pickled():
     for data in (TABLE.select(["c"]), A, A[:, 2:]):
         np.testing.assert_array_equal(model.predict(data), expected)
     assert model.predict(TABLE[:0]).shape == (0,)
+
+
+def test_numbers_are_read_beside_views_that_have_no_buffer_of_text():
+    views = pa.array(["a", "b"]).cast(pa.string_view())
+    table = pa.table({"name": views, "x": [1.0, 3.0], "tag": views, "y": [10, 30]})
+    stats = ss.finalize.stats(ss.ingest(table, columns=["y", "x"]))
+    assert stats["mean"].to_pylist() == [20, 2]

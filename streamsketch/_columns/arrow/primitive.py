@@ -29,6 +29,7 @@ class PrimitiveColumns:
         numbers = {dtype: number for number, dtype in enumerate(self._kinds)}
         self._kind_of = np.array([numbers[dtype] for dtype in dtypes])
         self._itemsizes = np.array([kind.itemsize for kind in self._kinds], np.int64)[self._kind_of]
+        self._has_views: bool | None = None
 
     def read(self, batch: pa.RecordBatch, workers: int = 1) -> Dense:
         """The columns where they lie. Only those with nulls, or of another type, are copied."""
@@ -58,11 +59,17 @@ class PrimitiveColumns:
         return Dense.of_columns(lines, dtype, n_rows, (batch, out), has_missing=has_missing)
 
     def _locate(self, batch: pa.RecordBatch) -> Array:
+        if self._has_views is None:
+            self._has_views = any("_view" in str(kind) for kind in set(batch.schema.types))
+        positions = self._positions
+        # Exporting a view column that was cast from short strings crashes pyarrow 18.
+        if self._has_views:
+            batch, positions = batch.select(positions.tolist()), np.arange(len(positions))
         exported = np.zeros(arrow.WORDS, np.int64)
         located = np.empty((3, len(self._positions)), np.int64)
         batch._export_to_c(exported.ctypes.data)
         try:
-            arrow.locate_columns(exported, self._positions, self._itemsizes, located)
+            arrow.locate_columns(exported, positions, self._itemsizes, located)
         finally:
             # The buffers outlive the export, since the batch owns them.
             _Release(int(exported[arrow.RELEASE]))(exported.ctypes.data)
