@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamsketch as ss
+from tests.sketch.storage.golden.cases import FOLDER
 
 START = 1_700_000_100  # A multiple of five minutes.
 SECONDS = START + np.arange(100)
@@ -177,3 +178,13 @@ def test_a_checkpoint_resumes_only_under_the_same_unit(tmp_path):
 def test_an_unknown_unit_is_refused():
     with pytest.raises(ss.SketchError, match="time_unit must be one of"):
         ss.Window("1h", "5m").update(X, time=SECONDS, time_unit="millis")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_golden_file_keeps_its_unit(kind):
+    # Each file is KINDS[kind](time_unit="ms") after the first 50 of these rows.
+    held = (ss.Window.load if kind == "window" else ss.load)(
+        FOLDER / "time-unit" / f"{kind}.sketch"
+    )
+    assert (held.n_rows, held.time) == (50, START + 49)
+    check(held.update(table(1000 * SECONDS)[50:], time="t"))
