@@ -31,7 +31,7 @@ class Cells:
         if not state.n_rows:
             raise SketchError(
                 f"The groups are empty: all {state.n_dropped:,} rows were dropped for missing "
-                'values. Pass missing="zero" or missing="mean", or exclude those columns.'
+                'values. Pass missing="zero" or missing="mean", or fill those values in.'
                 if state.n_dropped
                 else "The groups are empty. Add rows with update or ingest first."
             )

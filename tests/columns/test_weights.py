@@ -77,7 +77,7 @@ def test_scaling_all_weights_changes_no_variance():
 
 @pytest.mark.parametrize("rule", ["drop", "mean"])
 def test_a_row_without_a_weight_is_dropped_and_the_column_named(rule):
-    with pytest.warns(ss.SketchWarning, match="Dropped 1 row .* 'w'"):
+    with pytest.warns(ss.SketchWarning, match="Dropped 1 row .* 'w'.* fill those values in"):
         sketch = ss.ingest(NARROW.assign(w=[None, *W[1:]]), weight="w", missing=rule)
     assert_same(sketch, ss.ingest(NARROW[1:], weight="w"))
 

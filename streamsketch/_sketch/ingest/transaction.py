@@ -8,6 +8,7 @@ import numpy as np
 from streamsketch._base.errors import DataError, SketchError, listing, warn
 from streamsketch._base.types import Array, Span
 from streamsketch._columns.keys import Keys
+from streamsketch._columns.layout import Layout
 from streamsketch._columns.missing import cleaned, flagged_rows
 from streamsketch._columns.passthrough import passthrough_of
 from streamsketch._columns.rows import Rows
@@ -43,6 +44,16 @@ class _Incoming(NamedTuple):
 
 def _lacks_weights(rows: Rows) -> bool:
     return rows.weights is not None and bool(np.isnan(rows.weights).any())
+
+
+def _remedy(incomplete: list[str], layout: Layout, lacks_weights: bool) -> str:
+    """How to keep dropped rows. Weights and keys cannot be excluded, and no mean fills a weight."""
+    if lacks_weights:
+        return "To keep them, fill those values in."
+    rules = 'To keep them, pass missing="zero" or missing="mean"'
+    if set(layout.keys).isdisjoint(incomplete):
+        return f"{rules}, or exclude those columns."
+    return f"{rules}, under which a null key has a group of its own."
 
 
 class Transaction:
@@ -233,12 +244,12 @@ class Transaction:
         state = self.state
         if not self._had_dropped and (count := state.n_dropped):
             layout = state.fixed.layout
-            names = [layout.weight] if self._lacked_weights else []
-            names += state.incomplete_columns() if state.options.missing == "drop" else []
+            names = state.incomplete_columns() if state.options.missing == "drop" else []
+            remedy = _remedy(names, layout, self._lacked_weights)
+            names = [str(layout.weight)] * self._lacked_weights + names
             warn(
                 f"{DROPPED} {count:,} row{'s' * (count > 1)} with null, NaN or infinite values in "
-                f"{listing(names, 10)}. n_dropped counts these and any later ones. To keep them, "
-                'pass missing="zero" or missing="mean", or exclude those columns.'
+                f"{listing(names, 10)}. n_dropped counts these and any later ones. {remedy}"
             )
         if state.n_late and not self._had_late:
             warn(

@@ -151,8 +151,9 @@ def test_a_mistake_in_by_is_named(options, message):
     ids=["int", "float", "dictionary", "text"],
 )
 def test_a_null_key_follows_the_missing_rule(column):
-    with pytest.warns(ss.SketchWarning, match="Dropped 1 row with .* values in 'k'"):
+    with pytest.warns(ss.SketchWarning, match="Dropped 1 row with .* values in 'k'") as caught:
         groups = ss.ingest(keyed(column), by="k")
+    assert "exclude" not in str(caught[0].message)
     assert (len(groups), groups.n_rows, groups.n_dropped, None in groups) == (1, 1, 1, False)
     with pytest.raises(ss.DataError, match="key 'k' is null or NaN in row 1"):
         ss.ingest(keyed(column), by="k", missing="error")
