@@ -53,7 +53,8 @@ def _source_of(file: File, state: BaseState) -> str:
     if source not in ledger.stamps:
         raise DataError(
             f"The sketch does not hold {file.label}: it was removed already, or never ingested "
-            "under this name. If its rows came another way, read them and remove those."
+            "under this name. If it was moved, ingest it under the new name first, which adds no "
+            "rows. If its rows came another way, read them and remove those."
         )
     if ledger.stamps[source] != file.stamp:
         raise has_changed(file.label)

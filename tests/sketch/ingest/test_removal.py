@@ -158,6 +158,25 @@ def test_a_file_is_removed_once_and_can_come_back(rng, tmp_path):
     assert sketch.ingest(first).n_rows == 2000
 
 
+@pytest.mark.parametrize("by", [None, "shop"])
+def test_a_moved_file_is_removed_once_its_new_name_is_known(by, rng, tmp_path):
+    table = shops(rng)
+    pq.write_table(table[:500], first := tmp_path / "a.parquet")
+    pq.write_table(table[500:], tmp_path / "b.parquet")
+    sketch = ss.ingest(tmp_path, by=by)
+    moved = first.rename(tmp_path / "c.parquet")
+    with pytest.raises(ss.DataError, match="If it was moved, ingest it"):
+        sketch.remove(moved)
+    with pytest.warns(ss.SketchWarning, match="Skipped 500 rows"):
+        sketch.ingest(moved)
+    found, wanted = (
+        finalize.regression(each, "y", ["a", "b"], by)
+        for each in (sketch.remove(moved), ss.ingest(table[500:], by=by))
+    )
+    assert found.n_rows == 1500
+    assert_allclose([found.coef, found.stderr], [wanted.coef, wanted.stderr], 1e-6)
+
+
 @pytest.mark.parametrize("n_extra", [0, 70], ids=["shared arrays", "a state each"])
 def test_groups_equal_those_of_the_rest_and_lose_their_empty_keys(n_extra, rng):
     table = shops(rng, 3000, 6)
