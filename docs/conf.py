@@ -22,13 +22,13 @@ autodoc_default_options = {
     "members": True,
     "undoc-members": True,
     # The names of the base classes whose members are left out.
-    "inherited-members": "BaseException,BaseEstimator,TransformerMixin",
+    "inherited-members": "BaseException,BaseEstimator,TransformerMixin,Mapping,tuple",
 }
 autodoc_member_order = "groupwise"
 # Annotations would show the private modules that types are defined in.
 autodoc_typehints = "none"
 # Types in docstrings are shapes and prose, so they are shown as written and not as links.
-napoleon_use_param = napoleon_use_rtype = False
+napoleon_use_param = napoleon_use_rtype = napoleon_attr_annotations = False
 napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 
@@ -45,9 +45,16 @@ def _skip_noise(app, what, name, value, skip, options):
     is_foreign = str(getattr(value, "__module__", "")).startswith("sklearn")
     # A class's docstring describes its plain fields.
     is_field = what == "class" and not (callable(value) or hasattr(value, "__get__"))
+    is_field |= type(value).__name__ == "_tuplegetter"
     return True if is_foreign or is_field else None
+
+
+def _hide_constructors(app, what, name, value, options, signature, returns):
+    # Users never construct a result, and its arguments include private fields.
+    return ("", None) if what == "class" and hasattr(value, "to_dict") else None
 
 
 def setup(app):
     app.connect("autodoc-process-docstring", _escape_formulas, priority=600)
+    app.connect("autodoc-process-signature", _hide_constructors)
     app.connect("autodoc-skip-member", _skip_noise)

@@ -95,6 +95,7 @@ _add(
     kafka.kafka,
     "kafka events --bootstrap localhost:9092 --checkpoint state/",
     "kafka events --config client.properties --checkpoint hour/ --window 1h --step 5m",
+    "kafka shop.orders --config client.properties --checkpoint orders/ --format debezium",
 )
 _add(_FILES, files.merge, "merge worker-1.sketch worker-2.sketch -o all.sketch")
 _add(_FILES, files.info, "info events.sketch")
@@ -118,6 +119,8 @@ _add(
     _QUESTIONS,
     regress.regress,
     "regress flights/ --target arr_delay --features dep_delay,distance",
+    "regress panel/ --target sales --features price --absorb firm,year --cluster firm",
+    "regress visits/ --target bought --family binomial --errors robust",
     "regress events.sketch --target price --ridge 10",
 )
 _add(

@@ -54,12 +54,12 @@ class Flag:
 SKETCH_OPTIONS = {
     "rank": Flag(int, "N", f"The largest rank you will ask for. Default: {Options.rank}."),
     "seed": Flag(int, "N", f"Sketches that will merge share one. Default: {Options.seed}."),
-    "source": Flag(str, "NAME", "Prefix for row names, where machines share file paths."),
+    "source": Flag(str, "NAME", "Tells apart machines whose files have the same paths."),
     "columns": Flag(list[str], "A,B", "Columns to use. Default: all that hold numbers."),
     "exclude": Flag(list[str], "A,B", "Columns to leave out."),
     "missing": Flag(str, "RULE", f"For null, NaN and inf: {', '.join(MISSING_RULES)}."),
     "weight": Flag(str, "COLUMN", "A column of row weights."),
-    "categories": Flag(list[str], "A,B=X|Y", "Columns to make indicators of, with any levels."),
+    "categories": Flag(list[str], "A,B=X|Y", "Columns to one-hot encode. Levels are optional."),
     "hashed": Flag(list[str], "A=N", "Hash the labels of column A into N columns."),
     "sparse": Flag(list[str], "A=N", "Column A holds sparse vectors of length N."),
     "exact": Flag(

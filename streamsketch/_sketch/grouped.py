@@ -17,8 +17,9 @@ from streamsketch._sketch.state.base import BaseState
 class Groups(BaseSketch, Mapping[Any, Sketch]):
     """A sketch for each value of a column, or for each tuple of values of several.
 
-    It reads as a mapping from key to `Sketch`, in the order of the keys. Every method may be
-    called from any thread.
+    It is a read-only `Mapping` from key to `Sketch`, in the order of the keys, with `len`, `in`,
+    `keys`, `values`, `items` and `get`. `groups[key]` is a new sketch of one group's rows. Every
+    method may be called from any thread.
 
     Parameters
     ----------

@@ -49,7 +49,7 @@ class Block:
 
     @property
     def weights(self) -> Array:
-        """The n row weights: ones, unless the sketch has a `weight` column or a `half_life`."""
+        """The n row weights. They are 1 unless the sketch has a `weight` or a `half_life`."""
         return self._rows.all_weights().copy()
 
     @property

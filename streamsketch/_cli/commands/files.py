@@ -69,7 +69,7 @@ def sketch(
 
     A saved sketch among the inputs is extended: files that it already holds are skipped.
 
-    With --follow, the output is kept current as a folder, log or Delta table grows.
+    With --follow, the output is kept current as a folder, log or lake table grows.
     """
     check_output(output)
     spans = {"interval": interval, "patience": patience, "window": window, "step": step}
@@ -113,7 +113,7 @@ def merge(
     as_json: AsJson = False,
     parts: Parts = None,
 ) -> None:
-    """Add sketches of different rows into one. Windows give a window, and groups give groups."""
+    """Merge saved sketches, windows or groups of different rows into one."""
     check_output(output)
     import_parts(parts)
     save(load_saved(files), output, as_json)

@@ -44,7 +44,7 @@ def kafka(
         str | None, _option("FILE", "An Avro schema, or a Protobuf descriptor set.")
     ] = None,
     schema_registry: Annotated[
-        str | None, _option("URL", "The registry, for Avro or Protobuf.")
+        str | None, _option("URL", "The registry that holds the messages' schemas.")
     ] = None,
     stop_at_end: Annotated[
         bool, typer.Option("--stop-at-end", help="Stop after the messages that are there now.")

@@ -39,8 +39,8 @@ def regress(
         typer.Option(metavar="A,B", help="Columns whose fixed effects are taken out."),
     ] = None,
     intercept: Annotated[bool, typer.Option(help="Fit a constant term.")] = True,
-    ridge: Annotated[float, typer.Option(help="L2 penalty: scikit-learn's alpha.")] = 0.0,
-    lasso: Annotated[float, typer.Option(help="L1 penalty: the alpha of its Lasso.")] = 0.0,
+    ridge: Annotated[float, typer.Option(help="L2 penalty, as in sklearn's Ridge.")] = 0.0,
+    lasso: Annotated[float, typer.Option(help="L1 penalty, as in sklearn's Lasso.")] = 0.0,
     frequency_weights: Annotated[
         bool,
         typer.Option("--frequency-weights", help="Each row's weight counts its observations."),

@@ -37,11 +37,13 @@ def transform(
         list[str] | None, typer.Option(metavar="A,B", help="Columns to copy, such as ids.")
     ] = None,
     rank: Rank = None,
-    scale: Annotated[bool, typer.Option("--scale", help="pca: unit variance in.")] = False,
-    whiten: Annotated[bool, typer.Option("--whiten", help="pca: unit variance out.")] = False,
+    scale: Annotated[bool, typer.Option("--scale", help="pca: standardize the columns.")] = False,
+    whiten: Annotated[bool, typer.Option("--whiten", help="pca: standardize the scores.")] = False,
     center: Annotated[bool, typer.Option("--center", help="qb: subtract the means.")] = False,
     target: Annotated[list[str] | None, typer.Option(metavar="Y", help="What to predict.")] = None,
-    features: Annotated[list[str] | None, typer.Option(metavar="A,B", help="From what.")] = None,
+    features: Annotated[
+        list[str] | None, typer.Option(metavar="A,B", help="Columns to predict from.")
+    ] = None,
     ridge: Annotated[float | None, typer.Option(help="regression: the L2 penalty.")] = None,
     progress: Annotated[bool | None, typer.Option(help="Draw a progress bar.")] = None,
 ) -> None:
