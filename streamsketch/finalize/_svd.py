@@ -94,7 +94,16 @@ class SVD(Tabular, Applicable):
 class PCA(SVD):
     """The SVD of (A − mean) / scale, with variances as scikit-learn defines them.
 
-    `scale` is all ones unless scaling was asked for.
+    It has the attributes of `SVD`, and these.
+
+    Attributes
+    ----------
+    explained_variance, explained_variance_ratio : (k,) arrays
+        The variance along each component, and its share of the total.
+    mean, scale : (d,) arrays
+        `scale` is all ones unless scaling was asked for.
+    whiten : bool
+        Whether `transform` gives scores of unit variance.
     """
 
     explained_variance: Array
