@@ -152,3 +152,13 @@ def test_ten_times_the_rows_take_the_same_memory(tmp_path, rng, one_group):
         peaks.append(int(subprocess.check_output(command, cwd=root).split()[0]))
     # The larger file holds 290 MB more.
     assert peaks[2] - peaks[1] < 60e6
+
+
+@pytest.mark.parametrize("compression", ["none", "snappy", "zstd"])
+def test_a_column_of_small_pages_is_streamed(compression, rng, tmp_path):
+    x = rng.standard_normal(37_000, np.float32)
+    sizes = {"dictionary_pagesize_limit": 9_000, "data_page_size": 5_000}
+    pq.write_table(pa.table({"x": x}), tmp_path / "a.parquet", compression=compression, **sizes)
+    [file] = find_files(tmp_path)
+    batches = [batch for split in file.splits() for batch in file.read(split, None, 300, 1)]
+    assert np.array_equal(pa.Table.from_batches(batches)["x"], x)
