@@ -61,7 +61,7 @@ class Cells:
     def chunks(self) -> Iterator[GroupChunk]:
         arrays = self._state.arrays
         for chunk in self._of_states() if arrays is None else arrays.chunks():
-            yield replace(chunk, missing=self._missing(chunk.start, len(chunk)))
+            yield replace(chunk.settled(), missing=self._missing(chunk.start, len(chunk)))
 
     def own_chunks(self) -> Iterator[GroupChunk]:
         """As `chunks`, for answers about each group, which warn if one has lost its digits."""

@@ -101,7 +101,9 @@ class Consumer(Background):
         blank = blank_state(Options.checked(time_unit=time_unit, **options), by, window, step, time)
         if blank.options.source is not None:
             raise SketchError("source has no use here: rows are named by topic and partition.")
-        decode = decoder_for(format, schema=schema, schema_registry=schema_registry)
+        # Lengths that are plain numbers are in the unit of the times as they are written.
+        dated = time if blank.options.time_unit else None
+        decode = decoder_for(format, schema=schema, schema_registry=schema_registry, time=dated)
         self._broker = Broker(config, topics, has_folder=checkpoint is not None)
         checkpoints = Checkpoints(checkpoint, blank, time)
         self._partitions = Partitions(checkpoints)

@@ -17,7 +17,9 @@ from streamsketch._sketch.state.base import BaseState, Positions, mixed_kinds
 from streamsketch._sketch.state.compatibility import column_order
 from streamsketch._sketch.state.imputation import NO_IMPUTATION, MeanImputation
 from streamsketch.parts import Part
+from streamsketch.parts._cancellation import settled
 from streamsketch.parts._custom import NO_CUSTOM_PARTS, CustomParts
+from streamsketch.parts._factor import Factor
 from streamsketch.parts._spec import SketchSpec
 from streamsketch.parts._summary import Summary
 
@@ -125,6 +127,8 @@ class State(AgeingState):
 
     def imputed(self) -> "State":
         """A flushed state with the final means for its missing values: for answers, not updates."""
+        if self.summary is not None and self.summary.moments.error is not None:
+            return replace(self, summary=_without_rounding(self.summary))
         if self.options.missing != "mean" or self.missing_counts is None:
             return self
         if self.summary is None:
@@ -230,3 +234,16 @@ class State(AgeingState):
                 "Give one ingest all the data, or build both with adaptive=True or passes=1."
             )
         self.spec = replace(self.fixed, basis=basis)
+
+
+def _without_rounding(summary: Summary) -> Summary:
+    """A column that removals left constant must be exactly so, or scaling would magnify it."""
+    is_flat, shift, offset, _ = settled(moments := summary.moments)
+    if not is_flat.any():
+        return summary
+    squares = np.where(is_flat, 0.0, moments.squares)
+    parts = summary | {moments.name: replace(moments, squares=squares, shift=shift, offset=offset)}
+    if Factor.name in summary:
+        factor = summary.part(Factor)
+        parts[Factor.name] = Factor(np.where(is_flat, 0.0, factor.R), factor.precision)
+    return Summary.of(*parts.values())

@@ -17,15 +17,22 @@ _FORMATS = ("json", "arrow", "avro", "protobuf", "connect", "debezium")
 
 
 def decoder_for(
-    format: str | Callable[[bytes], Any], *, schema: Any = None, schema_registry: Any = None
+    format: str | Callable[[bytes], Any],
+    *,
+    schema: Any = None,
+    schema_registry: Any = None,
+    time: str | None = None,
 ) -> Decoder:
-    """A decoder that lists bad messages, and raises only where a message is not to blame."""
+    """A decoder that lists bad messages, and raises only where a message is not to blame.
+
+    `time` is a field whose unit, if the schema gives any sign of it, is to be used.
+    """
     if not callable(format) and format not in _FORMATS:
         raise SketchError(f"There is no format {format!r}. {suggestion(str(format), _FORMATS)}")
     if format == "debezium":
         return ChangeDecoder(schema, schema_registry)
     if format == "avro":
-        return AvroDecoder(schema, schema_registry)
+        return AvroDecoder(schema, schema_registry, frozenset([time] if time else ()))
     if format == "protobuf":
         return ProtobufDecoder(schema, schema_registry)
     if schema is not None:

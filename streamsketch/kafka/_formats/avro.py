@@ -1,5 +1,6 @@
 """Avro messages: bare records, container files, and records framed for a schema registry."""
 
+import contextlib
 import io
 import json
 import os
@@ -9,10 +10,12 @@ from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from streamsketch._base.errors import DataError, SketchError
 from streamsketch._base.extras import require
+from streamsketch.kafka._formats.avro_columns import ColumnReader
 from streamsketch.kafka._formats.avro_schemas import prepared
 from streamsketch.kafka._formats.decoded import Decoded, Headers, Wanted
 from streamsketch.kafka._formats.mixed import by_schema
@@ -24,10 +27,14 @@ _MOST_SCHEMAS = 1000
 
 
 class AvroDecoder:
-    def __init__(self, schema: Any, registry: Any) -> None:
+    """Of Connect's times and those in nanoseconds, only the fields in `times` (None for all) become
+    timestamps. Saved checkpoints hold the rest as numbers, and must go on in the same unit.
+    """
+
+    def __init__(self, schema: Any, registry: Any, times: Wanted = None) -> None:
         if schema is not None and registry is not None:
             raise SketchError("Give a schema or a schema registry, not both.")
-        self._avro = require("fastavro", "kafka")
+        self._avro, self._times = require("fastavro", "kafka"), times
         self._given = None if schema is None else self._reader_of(schema)
         self._registry = None if registry is None else Registry(registry, "AVRO")
         # Failures are not cached, so an id that is registered later will be found.
@@ -60,7 +67,7 @@ class AvroDecoder:
             schema = Path(schema).read_bytes()
         try:
             is_json = isinstance(schema, str | bytes)
-            return _Reader(self._avro, json.loads(schema) if is_json else schema, [])
+            return _Reader(self._avro, json.loads(schema) if is_json else schema, [], self._times)
         except Exception as error:
             raise SketchError(f"The schema is not a valid Avro schema: {error}") from error
 
@@ -75,22 +82,31 @@ class AvroDecoder:
             found = self._registry.schema(key)
             text, references = found.schema_str, self._registry.references(found)
         try:
-            return _Reader(self._avro, json.loads(text), [json.loads(t) for _, t in references])
+            named = [json.loads(each) for _, each in references]
+            return _Reader(self._avro, json.loads(text), named, self._times)
         except Exception as error:
             raise DataError(f"The message's schema is not valid Avro: {error}") from error
 
 
 class _Reader:
-    """Reads the messages of one schema."""
+    """Reads the messages of one schema: as columns if it can, and else one by one with fastavro."""
 
-    def __init__(self, avro: Any, schema: Any, references: list[Any]) -> None:
+    def __init__(self, avro: Any, schema: Any, references: list[Any], times: Wanted) -> None:
         self._avro = avro
         self._schema, self._is_wrapped, self._shape = prepared(avro, schema, references)
+        if times is not None:
+            self._shape = self._shape.unhinted(times)
+        self._columns = None if self._is_wrapped else ColumnReader.of(self._schema)
 
     def decode(self, messages: list[bytes], wanted: Wanted, *, are_containers: bool) -> Decoded:
-        decoded, values, indices = Decoded(), [], []
+        shape, decoded = self._shape.pruned(wanted), Decoded()
+        if self._columns and not are_containers:
+            with contextlib.suppress(DataError, pa.ArrowException):
+                rows = shape.rows(self._columns.read(messages, shape))
+                return Decoded([(rows, np.arange(len(messages)))])
         is_one_row = not (are_containers or self._is_wrapped)
         read = self._container if are_containers else self._record if is_one_row else self._wrapped
+        values, indices = [], []
         for index, message in enumerate(messages):
             try:
                 values.append(read(message))
@@ -99,7 +115,6 @@ class _Reader:
                 raise
             except Exception as error:  # Also MemoryError, which a damaged length causes.
                 decoded.fail(index, error)
-        shape = self._shape.pruned(wanted)
 
         def convert(values: Sequence[Any]) -> tuple[pa.RecordBatch, Any]:
             rows = values if is_one_row else list(chain.from_iterable(values))

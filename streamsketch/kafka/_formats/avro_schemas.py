@@ -93,7 +93,10 @@ def _shape(schema: Any, named: dict[str, Any], inside: tuple[str, ...]) -> Shape
         return Shape(values=_shape(schema["values"], named, inside))
     # The specification says to ignore a logical type on a type that it does not suit.
     suits = kind in ("bytes", "fixed") if schema.get(_HIDDEN) == "decimal" else kind in _COUNTS
-    return Shape(_WRITTEN[kind], finish if suits or _HIDDEN not in schema else None)
+    if _HIDDEN in schema and not suits:
+        return Shape(_WRITTEN[kind])
+    is_hinted = kind not in ("bytes", "fixed") and schema.get(_HIDDEN, "nanos").endswith("nanos")
+    return Shape(_WRITTEN[kind], finish, is_hinted=is_hinted and finish is not None)
 
 
 def _either(first: Shape, second: Shape) -> Shape:

@@ -20,6 +20,19 @@ class Shape:
     items: "Shape | None" = None
     # Of a map, which is read as a struct with a field for each key.
     values: "Shape | None" = None
+    # Whether `finish` makes a time of what Avro's own readers give as a number or as text.
+    is_hinted: bool = False
+
+    def unhinted(self, time: Collection[str]) -> "Shape":
+        """With hinted times as they are written, but for those that these dotted names lead to."""
+        if self.is_hinted:
+            return Shape(self.written)
+        fields = self.fields and {
+            name: shape if (inner := within(name, time)) is None else shape.unhinted(inner)
+            for name, shape in self.fields.items()
+        }
+        items, values = (each and each.unhinted(()) for each in (self.items, self.values))
+        return replace(self, fields=fields, items=items, values=values)
 
     def pruned(self, wanted: Collection[str] | None) -> "Shape":
         """With only the fields that these dotted names lead to."""

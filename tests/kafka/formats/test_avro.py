@@ -1,16 +1,22 @@
 import datetime as dt
 import io
 import json
+import random
 import uuid
 from decimal import Decimal
 
 import fastavro
+import fastavro.utils
+import pyarrow as pa
 import pytest
 from confluent_kafka.schema_registry import Schema, SchemaReference
 from confluent_kafka.schema_registry.avro import AvroSerializer
 
 import streamsketch as ss
 from streamsketch.kafka._formats import decoder_for
+from streamsketch.kafka._formats.avro import AvroDecoder
+from streamsketch.kafka._formats.avro_columns import ColumnReader
+from streamsketch.kafka._formats.avro_schemas import prepared
 
 NOON = dt.datetime(2024, 5, 6, 12, tzinfo=dt.UTC)
 
@@ -87,7 +93,24 @@ def test_debezium_names_its_types_in_connect_name(read):
     row = {"at": 1714996800 * 10**6, "zoned": "2024-05-06T14:00:00+02:00"}
     messages = [bare(schema, row | {"n": n}) for n in ({"scale": 3, "value": b"\xff\x38"}, None)]
     times = {"at": NOON.replace(tzinfo=None), "zoned": NOON}
-    assert read(decoder_for("avro", schema=schema), messages) == [times | {"n": -0.2}, times]
+    assert read(AvroDecoder(schema, None), messages) == [times | {"n": -0.2}, times]
+
+
+def test_times_that_a_released_checkpoint_holds_as_numbers_stay_so_unless_they_are_the_time(read):
+    micros = {"type": "long", "connect.name": "io.debezium.time.MicroTimestamp"}
+    inner = record("In", at=["null", micros], nanos=logical("long", "timestamp-nanos"))
+    schema = record("Row", own=inner, at=micros)
+    row = {"own": {"at": 1714996800 * 10**6, "nanos": 7}, "at": 5}
+    assert read(decoder_for("avro", schema=schema), [bare(schema, row)]) == [row]
+    timed = read(decoder_for("avro", schema=schema, time="own.at"), [bare(schema, row)])
+    assert timed == [{"own": {"at": NOON.replace(tzinfo=None), "nanos": 7}, "at": 5}]
+
+
+def test_messages_that_only_make_records_together_are_all_bad(read):
+    schema = record("Row", x="double", y="double")
+    one = bare(schema, {"x": 1, "y": 2})
+    found = read(decoder_for("avro", schema=schema), [one[:8], one[8:] + one, one])
+    assert "EOF" in found[0] and "another schema" in found[1] and found[2] == {"x": 1, "y": 2}
 
 
 @pytest.mark.parametrize("wanted", [None, {"x"}])
@@ -160,3 +183,52 @@ def test_bad_settings_are_refused_at_once(format, options, message):
     with pytest.raises(ss.SketchError, match=message) as caught:
         decoder_for(format, **options)
     assert "hunter2" not in str(caught.value)
+
+
+FLAT = record(
+    "Flat",
+    **{kind: kind for kind in ("int", "long", "float", "double", "boolean", "string", "bytes")},
+    gap=["null", "double"],
+    last=["string", "null"],
+    colour=["null", {"type": "enum", "name": "Colour", "symbols": ["RED", "BLUE"]}],
+    pair={"type": "fixed", "name": "Pair", "size": 2},
+    inner=["null", record("Inner", n=["null", "long"], again="Pair")],
+    twice="Inner",
+)
+
+
+def read_as_columns(messages):
+    parsed, _, shape = prepared(fastavro, FLAT, [])
+    return ColumnReader.of(parsed).read(messages, shape).to_pylist()
+
+
+def read_by_fastavro(message):
+    row = fastavro.schemaless_reader(stream := io.BytesIO(message), FLAT)
+    assert stream.tell() == len(message)
+    return row
+
+
+def flat_messages(count):
+    random.seed(0)
+    rows = list(fastavro.utils.generate_many(FLAT, count))
+    rows[0] |= {"long": -(2**63), "int": 2**31 - 1, "string": "", "last": "ü"}
+    return [bare(FLAT, row) for row in rows]
+
+
+def test_records_that_are_read_as_columns_equal_fastavros():
+    messages = flat_messages(200)
+    assert read_as_columns(messages) == list(map(read_by_fastavro, messages))
+
+
+def test_damage_is_never_read_differently_from_fastavro(rng):
+    n_refused = 0
+    for message in flat_messages(600):
+        damaged = bytearray(message[: len(message) - (rng.random() < 0.2)])
+        damaged[rng.integers(len(damaged))] = rng.integers(256)
+        try:
+            found = read_as_columns([bytes(damaged)])
+        except (ss.DataError, pa.ArrowException):
+            n_refused += 1
+        else:
+            assert repr(found) == repr([read_by_fastavro(bytes(damaged))])
+    assert 100 < n_refused < 500

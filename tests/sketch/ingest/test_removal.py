@@ -88,6 +88,19 @@ def test_a_level_whose_rows_have_left_is_reported_and_spoils_nothing(rng):
     assert_allclose(found.stderr, expected.stderr, 1e-7)
 
 
+@pytest.mark.parametrize("by", [None, "k"])
+def test_a_column_that_became_constant_stays_so_as_rows_are_added(by, rng):
+    def rows(c):
+        a, b = rng.normal(size=(2, len(c)))
+        return pa.table({"k": [1] * len(c), "a": a, "b": a + b, "c": c})
+
+    varied, options = rows(rng.normal(size=70)), {"by": by, "columns": ["a", "b", "c"]}
+    sketch = ss.ingest(pa.concat_tables([varied, rows([0.37] * 50)]), **options).remove(varied)
+    sketch.update(rows([0.37] * 33))
+    assert finalize.stats(sketch)["std"][2].as_py() == 0
+    assert not finalize.pca(sketch.total() if by else sketch, 2, scale=True).components[:, 2].any()
+
+
 def test_rows_that_were_dropped_are_dropped_again():
     A = np.array([[1, 2], [np.nan, 3], [4, 1], [6, 9.0]])
     with pytest.warns(ss.SketchWarning, match="Dropped"):

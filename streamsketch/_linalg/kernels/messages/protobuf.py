@@ -10,7 +10,7 @@ DAMAGED, SOUND = -2, -1
 
 
 @helper
-def _varint(data: Array, at: int, stop: int) -> tuple[int, int]:
+def varint(data: Array, at: int, stop: int) -> tuple[int, int]:
     """The value and its end, which is beyond `stop` if it has none."""
     value, shift = 0, 0
     while at < stop and shift < 64:
@@ -31,7 +31,7 @@ def _value(data: Array, at: int, stop: int, wire: int) -> tuple[int, int]:
         return at, at + 4
     if wire > DELIMITED:
         return at, stop + 1
-    length, after = _varint(data, at, stop)
+    length, after = varint(data, at, stop)
     if wire == VARINT:
         return at, after
     return after, after + length if 0 <= length <= stop else stop + 1
@@ -42,7 +42,7 @@ def _group(data: Array, at: int, stop: int) -> tuple[int, int]:
     """The start and the end of the tag that closes a group."""
     depth = 1
     while at < stop:
-        tag, after = _varint(data, at, stop)
+        tag, after = varint(data, at, stop)
         if tag & 7 == GROUP:
             depth += 1
         elif tag & 7 != GROUP_END:
@@ -68,7 +68,7 @@ def find_fields(
     for row in range(len(spans)):
         owner, at, stop = spans[row, 0], spans[row, 1], spans[row, 2]
         while at < stop:
-            tag, at = _varint(data, at, stop)
+            tag, at = varint(data, at, stop)
             number, wire = tag >> 3, tag & 7
             if wire == GROUP:
                 start = at
@@ -116,7 +116,7 @@ def read_numbers(data: Array, spans: Array, width: int, values: Array, counts: A
                 for byte in range(4):
                     value |= int64(data[uint64(at + byte)]) << 8 * byte
             else:
-                value, at = _varint(data, at, stop)
+                value, at = varint(data, at, stop)
                 if at > stop:
                     return DAMAGED
             values[uint64(total)] = value
