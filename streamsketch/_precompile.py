@@ -26,7 +26,7 @@ def precompile(
 
     Call it in an image's build, or as a service starts. It covers exact, sketched and adaptive
     sketches of arrays, Arrow columns, single rows and sparse rows, with or without missing values,
-    narrow groups, `regress`, and Parquet's lists of floats.
+    narrow groups, `regress`, and Parquet's lists of floats. It does not cover Kafka's decoders.
 
     Parameters
     ----------
