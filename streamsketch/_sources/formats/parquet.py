@@ -17,8 +17,6 @@ from streamsketch._sources.stores import Disk
 # It exceeds the 16 KiB that Arrow peeks at for a header, or Arrow 19 can overrun it (GH-48311).
 _DISK_BUFFER = 2**14 + 64
 _REMOTE_BUFFERS = 2**28
-# Before 19, Arrow's buffer corrupts memory or fails on a column of small pages (GH-43949).
-_CAN_BUFFER = pa.cpp_version_info.major >= 19
 # A smaller row group does not repay having Arrow read its first row as well.
 _LEAST_DIRECT_BYTES = 2**23
 _SEARCHED_ROWS = 2**13
@@ -167,8 +165,6 @@ class ParquetFile(StoredFile):
         return footer
 
     def _buffer_size(self, n_leaves: int) -> int:
-        if not _CAN_BUFFER:
-            return 0
         if isinstance(self.entry.store, Disk):
             return _DISK_BUFFER
         return max(_DISK_BUFFER, min(2**23, _REMOTE_BUFFERS // max(1, n_leaves)))
