@@ -7,7 +7,7 @@ from streamsketch._linalg.kernels.compile import helper, kernel
 from streamsketch._linalg.kernels.householder import RUN
 from streamsketch._linalg.kernels.simd import accumulate, load_register, load_run, store
 from streamsketch._linalg.kernels.tiles import pack
-from streamsketch._linalg.kernels.whitened import LANES, PITCH, ROWS, _add_products
+from streamsketch._linalg.kernels.whitened import LANES, PITCH, ROWS, add_products
 
 # A step that reaches this is refused for its loss, which must not overflow first.
 LARGEST_LOG_MEAN = 340.0
@@ -84,5 +84,5 @@ def add_likelihood(
         at = 0
         for j in range(0, width + 1, 3):
             for k in range(0, j + 1, 3):
-                _add_products(tile, j, k, sums, at)
+                add_products(tile, j, k, sums, at)
                 at += 9 * LANES

@@ -14,7 +14,7 @@ PITCH = ROWS + 8
 
 
 @helper
-def _add_products(tile: Array, j: int, k: int, sums: Array, at: int) -> None:
+def add_products(tile: Array, j: int, k: int, sums: Array, at: int) -> None:
     """Add to `sums` the products of columns j to j + 2 with columns k to k + 2, lane by lane."""
     zero = load_register(tile, 0) * 0.0
     aa = ab = ac = ba = bb = bc = ca = cb = cc = zero
@@ -80,5 +80,5 @@ def whitened_gram(
         at = 0
         for j in range(0, width + 1, 3):
             for k in range(0, j + 1, 3):
-                _add_products(tile, j, k, sums, at)
+                add_products(tile, j, k, sums, at)
                 at += 9 * LANES

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamsketch._base.errors import DataError, SketchError
+from streamsketch._base.errors import DataError, SketchError, SketchWarning
 from streamsketch._base.extras import require
 from streamsketch.kafka._formats.avro_columns import ColumnReader
 from streamsketch.kafka._formats.avro_schemas import prepared
@@ -68,6 +68,8 @@ class AvroDecoder:
         try:
             is_json = isinstance(schema, str | bytes)
             return _Reader(self._avro, json.loads(schema) if is_json else schema, [], self._times)
+        except SketchWarning:  # Raised, where warnings are errors.
+            raise
         except Exception as error:
             raise SketchError(f"The schema is not a valid Avro schema: {error}") from error
 
@@ -84,6 +86,8 @@ class AvroDecoder:
         try:
             named = [json.loads(each) for _, each in references]
             return _Reader(self._avro, json.loads(text), named, self._times)
+        except SketchWarning:
+            raise
         except Exception as error:
             raise DataError(f"The message's schema is not valid Avro: {error}") from error
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from streamsketch._base.errors import warn
 from streamsketch.kafka._formats.logical import finish_for
 from streamsketch.kafka._formats.shapes import Shape
 
@@ -110,4 +111,8 @@ def _either(first: Shape, second: Shape) -> Shape:
         fields[name] = _either(one, other)
         if one.finish is not other.finish:  # Such as two units of time, now past telling apart.
             del fields[name]
+            warn(
+                f"The Avro field {name!r} is left out, because the records of a union give it "
+                "different logical types. Give it one type, or decode with a function."
+            )
     return Shape(fields=fields)

@@ -106,6 +106,14 @@ def test_times_that_a_released_checkpoint_holds_as_numbers_stay_so_unless_they_a
     assert timed == [{"own": {"at": NOON.replace(tzinfo=None), "nanos": 7}, "at": 5}]
 
 
+def test_a_field_with_two_units_in_a_union_is_left_out_with_a_warning(read):
+    old = record("Old", x="double", at=logical("long", "timestamp-millis"))
+    new = record("New", x="double", at=logical("long", "timestamp-micros"))
+    with pytest.warns(ss.SketchWarning, match="'at' is left out"):
+        decode = decoder_for("avro", schema=[old, new])
+    assert read(decode, [bare([old, new], ("New", {"x": 1, "at": 5}))]) == [{"x": 1}]
+
+
 def test_messages_that_only_make_records_together_are_all_bad(read):
     schema = record("Row", x="double", y="double")
     one = bare(schema, {"x": 1, "y": 2})
