@@ -24,6 +24,7 @@ from streamsketch.finalize._panel.demeaning import Demeaner
 from streamsketch.finalize._panel.effects import FixedEffects
 from streamsketch.finalize._panel.levels import Levels, without_singletons
 from streamsketch.finalize._panel.panel import Panel, sizes, with_means
+from streamsketch.parts._cancellation import warn_of_loss
 
 
 def fit_panel(
@@ -67,6 +68,7 @@ def fit_panel(
         factor = with_means(within, means, weight)
         is_flat = np.sqrt(squares(factor)) <= noise
         factor[:, is_flat] = 0
+        precision = _precision(proxy, used + targets, squares(factor))
         inverse = invert(factor[:, :p], noise[:p])
         inner = inverse.left.T @ factor[:, p:]
         coef, unexplained = inverse.right @ inner, squares(factor[:, p:] - inverse.left @ inner)
@@ -120,7 +122,7 @@ def fit_panel(
         effects=FixedEffects.fitted(absorb, absorbed, fitted, constant) if absorb else None,
         n_rows=n_rows,
         rank=inverse.rank,
-        precision=proxy.precision,
+        precision=precision,
         errors="clustered" if cluster else "classical",
         cluster=_one_or_all(cluster),
         n_clusters=_one_or_all(n_clusters),
@@ -131,6 +133,15 @@ def fit_panel(
         converged=converged,
         total_frequency=n if frequency else None,
     )
+
+
+def _precision(proxy: Proxy, columns: list[int], left: Array) -> float:
+    """The rounding of removed rows counts against the squares `left` by the effects."""
+    if (error := proxy.moments.error) is None:
+        return proxy.precision
+    loss = error[columns] / np.where(left > 0, left, np.inf)
+    warn_of_loss(loss, [proxy.columns[index] for index in columns])
+    return min(max(proxy.precision, float(loss.max())), 1.0)
 
 
 def _named(option: str, given: Any, by: Any) -> tuple[str, ...]:

@@ -128,6 +128,17 @@ def test_lost_digits_are_reported_then_and_with_every_later_answer(by, rng):
     assert sketch.info()["precision"] > 1e-3
 
 
+def test_an_absorbed_fit_measures_the_loss_within_the_groups(rng):
+    k, (x, noise) = np.arange(200) % 2, rng.normal(size=(2, 200))
+    x[0] = 1e5
+    table = pa.table({"k": k, "x": x + 1e7 * k, "y": noise})
+    groups = ss.ingest(table, by="k").remove(table[:1])
+    found = finalize.regression(groups, "y", absorb="k")
+    expected = finalize.regression(ss.ingest(table[1:], by="k"), "y", absorb="k")
+    assert abs(found.coef[0] - expected.coef[0]) <= found.precision < 1e-4
+    assert found.precision > 1e3 * groups.info()["precision"]
+
+
 def test_precision_covers_the_error_that_an_outlier_leaves(rng):
     A = np.vstack([[1e4, -1e4], rng.normal(size=(99, 2))])
     pca = finalize.pca(ss.Sketch().update(A).remove(A[0]), 2)
