@@ -19,7 +19,6 @@ from streamsketch.parts._factor import Factor
 from streamsketch.parts._summary import Summary
 
 _CHUNK_NUMBERS = 2**19
-_MOMENTS = ("count", "weight", "divisor", "shift", "offset", "minimum", "maximum")
 
 
 class Cells:
@@ -83,14 +82,8 @@ class Cells:
         size = max(1, _CHUNK_NUMBERS // self.spec.width**2)
         for start in range(0, len(self), size):
             found = [self._summary(code) for code in range(start, min(start + size, len(self)))]
-            moments = {n: np.array([getattr(s.moments, n) for s in found]) for n in _MOMENTS}
             factors = np.array([self._triangular(s.part(Factor).R) for s in found])
-            if any(s.moments.error is not None for s in found):
-                errors, none = (s.moments.error for s in found), np.zeros(self.spec.width)
-                moments["error"] = np.array([none if each is None else each for each in errors])
-                moments["weight_error"] = np.array([s.moments.weight_error for s in found])
-                moments["has_lost"] = np.array([s.moments.error is not None for s in found])
-            yield GroupChunk(start, factor=factors, **moments)  # type: ignore[arg-type]
+            yield GroupChunk.of_moments(start, [s.moments for s in found], factors)
 
     def _summary(self, code: int) -> Summary:
         state = self._state.states[code].fork()

@@ -1,6 +1,7 @@
 """Exact statistics of each column."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -78,12 +79,11 @@ def _by_group(groups: Groups) -> pa.Table:
 
 def _approximate_chunks(state: GroupsState) -> Iterator[GroupChunk]:
     """Their moments are exact too. One row with the columns' norms stands in for each factor."""
-    names = "count", "weight", "divisor", "shift", "offset", "minimum", "maximum"
     for code in range(len(state.index)):
         proxy = Proxy(state.group(code).flushed().imputed())
-        fields = {name: np.array([getattr(proxy.moments, name)]) for name in names}
         norms = np.sqrt(proxy.moments.squares)[None, None]
-        yield GroupChunk(code, factor=norms, missing=proxy.missing_counts[None], **fields)
+        chunk = GroupChunk.of_moments(code, [proxy.moments], norms)
+        yield replace(chunk, missing=proxy.missing_counts[None])
 
 
 def _of_groups(chunk: GroupChunk) -> dict[str, Array]:

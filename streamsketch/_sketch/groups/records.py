@@ -1,5 +1,6 @@
 """The records of narrow groups, a row of numbers each, and the chunks in which they are read."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -45,20 +46,17 @@ class GroupChunk:
     has_lost: Array | bool = False
 
     @classmethod
-    def of_one(cls, moments: Moments, factor: Array) -> Self:
-        names = (
-            "count",
-            "weight",
-            "divisor",
-            "shift",
-            "offset",
-            "minimum",
-            "maximum",
-            "weight_error",
-        )
-        fields = {name: np.array([getattr(moments, name)]) for name in names}
-        error = None if moments.error is None else moments.error[None]
-        return cls(0, factor=factor[None], error=error, has_lost=error is not None, **fields)
+    def of_moments(cls, start: int, moments: Sequence[Moments], factor: Array) -> Self:
+        """Groups from their ordinary moments. `factor` has a first axis with one for each."""
+        names = "count", "weight", "divisor", "shift", "offset", "minimum", "maximum"
+        fields = {name: np.array([getattr(each, name) for each in moments]) for name in names}
+        chunk = cls(start, factor=factor, **fields)
+        if not (has_lost := np.array([each.error is not None for each in moments])).any():
+            return chunk
+        none = np.zeros(factor.shape[2])
+        error = np.array([none if each.error is None else each.error for each in moments])
+        weight_error = np.array([each.weight_error for each in moments])
+        return replace(chunk, error=error, weight_error=weight_error, has_lost=has_lost)
 
     @classmethod
     def of_records(cls, start: int, records: Array, width: int, errors: Array | None) -> Self:

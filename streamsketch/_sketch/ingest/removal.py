@@ -156,7 +156,7 @@ def _subtract(state: State, rows: Rows, workers: int) -> Array:
     if state.summary is None:
         raise NeverHeld(0, "it holds no rows")
     moments, factor = state.summary.moments, state.summary.part(Factor)
-    held = GroupChunk.of_one(moments, factor.R)
+    held = GroupChunk.of_moments(0, [moments], factor.R[None])
     _check_undecayed(state, held)
     # Narrow data is always multiplied in float64, whatever its own type.
     is_coarse = state.fixed.width > NARROW_WIDTH and moments.eps > np.finfo(float).eps
@@ -179,11 +179,11 @@ def _summarised(rows: Rows, workers: int) -> GroupChunk:
     if len(rows) > rows.values.shape[1]:
         R, minimum, maximum = triangular_factor(rows.values, shift, rows.sqrt_weights, workers)
         moments = Moments.of(rows, shift, Measures(R[0, 0] * R[0, 1:], 0 * shift, minimum, maximum))
-        return GroupChunk.of_one(moments, R[1:, 1:])
+        return GroupChunk.of_moments(0, [moments], R[None, 1:, 1:])
     values = rows.values.to_array(np.float64)
     shifted, extremes = values - shift, (values.min(axis=0), values.max(axis=0))
     moments = Moments.of(rows, shift, Measures(rows.all_weights() @ shifted, 0 * shift, *extremes))
-    return GroupChunk.of_one(moments, (shifted - moments.offset) * roots[:, None])
+    return GroupChunk.of_moments(0, [moments], ((shifted - moments.offset) * roots[:, None])[None])
 
 
 def _check_undecayed(state: BaseState, held: GroupChunk) -> None:
