@@ -1,6 +1,5 @@
 """A JSON array. Its items are rewritten as lines, a block at a time, and read as JSON Lines."""
 
-import codecs
 from collections.abc import Generator, Iterator
 from typing import Any
 
@@ -10,7 +9,7 @@ import pyarrow as pa
 from streamsketch._base.errors import DataError
 from streamsketch._sources.compression import decompressed
 from streamsketch._sources.file import InputSplit
-from streamsketch._sources.formats.json_lines import JsonLinesFile
+from streamsketch._sources.formats.json_lines import JsonLinesFile, utf8_chunks
 from streamsketch._sources.stored import StoredFile
 from streamsketch._sources.stores import Entry
 
@@ -61,7 +60,7 @@ class JsonArrayFile(JsonLinesFile):
 
     def _item_lines(self, stream: Any) -> Iterator[bytes]:
         """Whole items, with a line feed between each and the next."""
-        chunks, rest, is_open = _utf8(stream), b"", False
+        chunks, rest, is_open = utf8_chunks(stream, _FIRST_BYTES, _BLOCK_BYTES), b"", False
         for chunk in chunks:
             text = rest + chunk
             if not is_open:
@@ -82,16 +81,6 @@ class JsonArrayFile(JsonLinesFile):
             f"{self.label} has a JSON array that is cut short, or an item of more than "
             f"{_LONGEST_ITEM >> 20} MB. If it is still being written, wait; otherwise repair it."
         )
-
-
-def _utf8(stream: Any) -> Iterator[bytes]:
-    chunk, decode = stream.read(_FIRST_BYTES), None
-    if chunk.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        decode = codecs.getincrementaldecoder("utf-16")().decode
-    chunk = chunk.removeprefix(codecs.BOM_UTF8)
-    while chunk:
-        yield decode(chunk).encode() if decode else chunk
-        chunk = stream.read(_BLOCK_BYTES)
 
 
 def _cut(text: bytes) -> tuple[bytes | None, bytes, bool]:

@@ -170,20 +170,28 @@ def _is_number(kind: pa.DataType) -> bool:
     return kind in (pa.int64(), pa.float64(), pa.bool_())
 
 
-def _blocks(stream: BinaryIO) -> Iterator[bytes]:
-    """Whole lines in UTF-8, each ended by a line feed. A line that is too long is left open."""
-    chunk, rest, decode = stream.read(_HEAD_BYTES), b"", None
+def utf8_chunks(stream: BinaryIO, first_bytes: int, later_bytes: int) -> Iterator[bytes]:
+    """JSON text in UTF-8, without its byte-order mark, which may also say that it is UTF-16."""
+    chunk, decode = stream.read(first_bytes), None
     if chunk.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         decode = codecs.getincrementaldecoder("utf-16")().decode
     chunk = chunk.removeprefix(codecs.BOM_UTF8)
     while chunk:
-        text = rest + (decode(chunk).encode() if decode else chunk)
+        yield decode(chunk).encode() if decode else chunk
+        chunk = stream.read(later_bytes)
+
+
+def _blocks(stream: BinaryIO) -> Iterator[bytes]:
+    """Whole lines in UTF-8, each ended by a line feed. A line that is too long is left open."""
+    rest = b""
+    for chunk in utf8_chunks(stream, _HEAD_BYTES, _BLOCK_BYTES):
+        text = rest + chunk
         # A carriage return at the very end may yet be followed by its line feed.
         cut = max(text.rfind(b"\n"), text.rfind(b"\r", 0, -1)) + 1
         if cut:
             yield with_line_feeds(text[:cut])
         elif len(text) > _LONGEST_LINE:
             yield text
-        chunk, rest = stream.read(_BLOCK_BYTES), text[cut:]
+        rest = text[cut:]
     if rest:
         yield with_line_feeds(rest + b"\n")
