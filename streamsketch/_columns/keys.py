@@ -213,13 +213,13 @@ def alike(held: pa.Array, new: pa.Array, name: str) -> tuple[pa.Array, pa.Array]
         ours, theirs = _converted(held, kind), _converted(new, kind)
         if ours is not None and theirs is not None:
             return ours, theirs
-    return _as_text(held, new), _as_text(new, held)
+    return as_text(held, new), as_text(new, held)
 
 
 def fitting(new: pa.Array, held: pa.Array) -> pa.Array | None:
     """`new` in the type of `held`, if nothing is lost: "7" is a number, and "007" is not."""
     if held.type == TEXT:
-        return _as_text(new, held)
+        return as_text(new, held)
     if types.is_null(new.type):
         return new.cast(held.type)
     if new.type == TEXT and held.type == pa.bool_():
@@ -228,7 +228,7 @@ def fitting(new: pa.Array, held: pa.Array) -> pa.Array | None:
     return fitted if fitted is not None and fitted.cast(new.type).equals(new) else None
 
 
-def _as_text(column: pa.Array, beside: pa.Array) -> pa.Array:
+def as_text(column: pa.Array, beside: pa.Array) -> pa.Array:
     """Booleans are spelt as the text `beside` them spells them, and else as in Python."""
     text = column.cast(TEXT)
     if column.type != pa.bool_():

@@ -8,17 +8,10 @@ import pyarrow as pa
 from streamsketch._base.config import check_bytes
 from streamsketch._base.types import Array
 from streamsketch._columns.arrow.labels import positions
-from streamsketch._columns.keys import TEXT, Keys, compute
 from streamsketch._linalg.sparse import scipy_sparse
 
 # Fewer sums than this are not worth joining yet.
 _LEAST_WAITING = 2**16
-
-
-def as_text(keys: Keys) -> pa.Array:
-    """Files may hold one key in different types, which match as text."""
-    text = keys.columns[0].cast(TEXT)
-    return compute().utf8_capitalize(text) if keys.columns[0].type == pa.bool_() else text
 
 
 def indicators(codes: Array, count: int, values: Array) -> Array:

@@ -9,13 +9,13 @@ import numpy as np
 
 from streamsketch._base.threads import run_all, serial_blas, spans, useful_workers
 from streamsketch._base.types import Array
-from streamsketch._columns.keys import Keys, distinct
+from streamsketch._columns.keys import Keys, as_text, distinct
 from streamsketch._columns.rows import Rows
 from streamsketch._linalg.buffers import aligned_zeros
 from streamsketch._linalg.dense import Dense
 from streamsketch._linalg.kernels import likelihood, tiles
 from streamsketch._linalg.kernels.whitened import LANES, PITCH, ROWS
-from streamsketch._solvers.glm.clusters import ClusterSums, as_text, indicators
+from streamsketch._solvers.glm.clusters import ClusterSums, indicators
 from streamsketch._solvers.glm.families import Family
 from streamsketch._solvers.glm.tiles import Tile, tiles_of
 
@@ -103,7 +103,9 @@ class Scorer:
             return total
         # A row that occurred no times makes no cluster.
         seen = np.flatnonzero(np.bincount(keys.codes, weights if self.is_frequency else None))
-        return replace(total, clusters=ClusterSums((as_text(keys).take(seen),), (sums[seen],)))
+        # Files may hold one key in different types, which match as text.
+        names = as_text(keys.columns[0], keys.columns[0]).take(seen)
+        return replace(total, clusters=ClusterSums((names,), (sums[seen],)))
 
     def _of_tile(self, tile: Tile, weights: Array) -> tuple[Score, Array]:
         """Also each row's weighted residual."""

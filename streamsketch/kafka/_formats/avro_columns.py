@@ -10,7 +10,7 @@ from streamsketch._base.errors import DataError
 from streamsketch._base.types import Array
 from streamsketch._linalg.kernels.messages import avro as wire
 from streamsketch._linalg.kernels.messages.protobuf import copy_spans
-from streamsketch.kafka._formats.protobuf.well_known import nullable, validity
+from streamsketch.kafka._formats.buffers import nullable, validity
 from streamsketch.kafka._formats.shapes import Shape
 
 _STEPS = {

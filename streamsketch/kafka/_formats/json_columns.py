@@ -17,6 +17,7 @@ from streamsketch._base.types import Array
 from streamsketch._columns.arrow.structs import parents, with_parents
 from streamsketch._linalg.kernels import json_scan as js
 from streamsketch._sources.formats.json_text import MOST_DEPTH, parse_objects
+from streamsketch.kafka._formats.buffers import bits
 
 _MOST_EXPONENT = 250
 # Fields times rows. Many messages that need more are read by halves.
@@ -76,7 +77,7 @@ class Scan:
         # A field comes after its parent, so backwards every struct finds its fields done.
         for at in range(len(fields) - 1, 0, -1):
             seen, siblings = fields[at][js.SEEN] & ~js.NULL, children[fields[at][js.PARENT]]
-            valid = None if is_full[at] else _bits(self._kinds[at] > js.NULL)
+            valid = None if is_full[at] else bits(self._kinds[at] > js.NULL)
             if seen == js.OBJECT:
                 inner = dict(reversed(children[at].items()))
                 kind = pa.struct([(key, column.type) for key, column in inner.items()])
@@ -102,7 +103,7 @@ class Scan:
             buffers = [valid, pa.py_buffer(offsets), pa.py_buffer(letters)]
             return pa.Array.from_buffers(pa.string(), len(values), buffers)
         if seen == js.BOOLEAN:
-            return pa.Array.from_buffers(pa.bool_(), len(values), [valid, _bits(values == 1)])
+            return pa.Array.from_buffers(pa.bool_(), len(values), [valid, bits(values == 1)])
         if seen & ~_NUMBER:
             return None
         if seen == _NUMBER:
@@ -114,7 +115,7 @@ class Scan:
         kinds = self._kinds[at]
         if not self._is_used(name):
             # Its numbers are enough for the warning that a field which was left out has some.
-            numbers = self._plain(at, seen & _NUMBER, _bits(kinds & _NUMBER != 0))
+            numbers = self._plain(at, seen & _NUMBER, bits(kinds & _NUMBER != 0))
             assert numbers is not None
             return numbers
         spans = np.where(kinds != 0, self._spans[at], 0).tolist()
@@ -137,10 +138,6 @@ class Scan:
         if self._is_used(name):
             raise DataError(f"The message has the field {name!r} twice.")
         return other if other.null_count < one.null_count else one
-
-
-def _bits(flags: Array) -> pa.Buffer:
-    return pa.py_buffer(np.packbits(flags, bitorder="little"))
 
 
 @functools.lru_cache(16)

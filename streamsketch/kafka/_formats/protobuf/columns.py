@@ -14,8 +14,8 @@ from streamsketch._base.errors import DataError
 from streamsketch._base.types import Array
 from streamsketch._columns.arrow.numbers import to_numpy
 from streamsketch._linalg.kernels.messages import protobuf as wire
+from streamsketch.kafka._formats.buffers import nullable, validity
 from streamsketch.kafka._formats.protobuf.fields import Field
-from streamsketch.kafka._formats.protobuf.well_known import nullable, validity
 from streamsketch.kafka._formats.shapes import as_batch
 
 # Larger field numbers are rare, and are searched for instead of looked up.

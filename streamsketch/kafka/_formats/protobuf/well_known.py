@@ -1,30 +1,20 @@
 """Message types that stand for one value. What is no valid value of its type is a missing one."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 
 from streamsketch._base.types import Array
 from streamsketch._columns.arrow.numbers import to_numpy
+from streamsketch._columns.keys import flags
+from streamsketch.kafka._formats.buffers import nullable
 from streamsketch.kafka._formats.logical import Finish, variable_scale
 
 _WRAPPED = ("Double", "Float", "Int64", "UInt64", "Int32", "UInt32", "Bool", "String", "Bytes")
 
 
-def nullable(kind: pa.DataType, values: Array, is_valid: Array | None = None) -> pa.Array:
-    return pa.Array.from_buffers(kind, len(values), [validity(is_valid), pa.py_buffer(values)])
-
-
-def validity(is_valid: Array | None) -> Any:
-    if is_valid is None or is_valid.all():
-        return None
-    return pa.py_buffer(np.packbits(is_valid, bitorder="little"))
-
-
 def _parts(column: pa.Array, *names: str) -> list[Array]:
     """Whether each message is there, and its fields."""
-    is_valid = to_numpy(column.is_valid().cast(pa.uint8())).view(bool)
+    is_valid = flags(column.is_valid())
     return [is_valid, *(to_numpy(column.field(name)).astype(np.int64) for name in names)]
 
 
