@@ -2,8 +2,6 @@
 
 import os
 import statistics
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +14,7 @@ import pyarrow.parquet as pq
 
 import streamsketch as ss
 from bench import data
+from bench.growth import printed
 from bench.harness import Contestant, Settings, race
 from bench.reduce import reduce, write
 from bench.report import Report
@@ -98,10 +97,8 @@ def _memory(folder: Path, n_rows: int, settings: Settings) -> Report:
             os.link(path, larger / f"{copy}-{path.name}")
     _fitted(folder, RANKS[0]).save(result)
 
-    def peak(inputs: Path) -> int:
-        paths = result, inputs, folder.with_name("reduced.parquet")
-        command = [sys.executable, "-m", "bench.reduce", *map(str, paths)]
-        return int(subprocess.check_output(command, cwd=Path(__file__).parents[2]))
+    def peak(inputs: Path) -> float:
+        return printed("-m", "bench.reduce", result, inputs, folder.with_name("reduced.parquet"))[0]
 
     peaks = {
         copies: statistics.median(peak(inputs) for _ in range(settings.repeats))

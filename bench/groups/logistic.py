@@ -1,17 +1,13 @@
 """Logistic regression beside scikit-learn, and its peak memory when it reads Parquet."""
 
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from scipy import special
 
 import streamsketch as ss
+from bench.growth import growth
 from bench.harness import Contestant, Settings, race
 from bench.report import Report
 
@@ -33,9 +29,7 @@ def run(settings: Settings) -> Iterator[Report]:
     y = random.random(n_rows) < special.expit(X @ random.normal(0, 0.5, WIDTH) - 1)
     table = pa.table(dict(zip(FEATURES, X.T, strict=True)) | {"y": y})
     yield _race(X, y, table, settings)
-    yield _memory(
-        table.append_column("g", pa.array(random.integers(0, CLUSTERS, n_rows))), settings
-    )
+    yield _memory(table.append_column("g", pa.array(random.integers(0, CLUSTERS, n_rows))))
 
 
 def _race(X: np.ndarray, y: np.ndarray, table: pa.Table, settings: Settings) -> Report:
@@ -66,35 +60,9 @@ def _coefficients(model: object) -> np.ndarray:
     return np.append(model.coef_, model.intercept_)
 
 
-def _memory(table: pa.Table, settings: Settings) -> Report:
-    rows, peaks = [], []
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "rows.parquet"
-        for copies in (1, 10):
-            with pq.ParquetWriter(path, table.schema, use_dictionary=False) as writer:
-                for _ in range(copies):
-                    writer.write_table(table, row_group_size=ROW_GROUP)
-            if copies == 1:
-                _measured(path)  # Compiling takes memory too, so fill the cache first.
-            peak, seconds, passes = _measured(path)
-            peaks.append(peak)
-            rows.append(
-                {
-                    "rows": f"{copies * len(table):,}",
-                    "peak RSS, MB": f"{peak / 1e6:,.0f}",
-                    "memory ratio": f"{peak / peaks[0]:.3f}",
-                    "seconds": f"{seconds:.2f}",
-                    "passes": f"{passes + 1:.0f}",
-                }
-            )
+def _memory(table: pa.Table) -> Report:
+    found = growth(table, ROW_GROUP, 1, "-c", _FRESH_PROCESS)
+    rows = [each.row | {"passes": f"{each.more[0] + 1:.0f}"} for each in found]
     title = f"logistic regression from Parquet, with errors clustered by {CLUSTERS:,} keys"
     note = f"Row groups of {ROW_GROUP:,} rows. One run each, in a fresh process, after imports."
     return Report(title, rows, [note])
-
-
-def _measured(path: Path) -> list[float]:
-    command = [sys.executable, "-c", _FRESH_PROCESS, str(path)]
-    return [
-        float(word)
-        for word in subprocess.check_output(command, cwd=Path(__file__).parents[2]).split()
-    ]

@@ -1,19 +1,16 @@
 """Fixed effects with clustered errors: speed beside pyfixest, and peak memory from Parquet."""
 
-import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 import streamsketch as ss
+from bench.growth import growth
 from bench.harness import Contestant, Settings, Unavailable, race
 from bench.peak import peak_bytes
 from bench.report import Report
@@ -42,7 +39,7 @@ def run(settings: Settings) -> Iterator[Report]:
     n_rows = settings.rows(ROWS, least=20_000)
     n_groups = min(GROUPS, n_rows // 100)
     table = panel(n_rows, n_groups)
-    yield _memory(table, n_groups, settings)
+    yield _memory(table, n_groups)
     yield _speed(table, n_groups, settings)
 
 
@@ -87,36 +84,11 @@ def _speed(table: pa.Table, n_groups: int, settings: Settings) -> Report:
     return race(title, contestants, accuracy, settings, [note])
 
 
-def _memory(table: pa.Table, n_groups: int, settings: Settings) -> Report:
-    rows, peaks = [], []
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "panel.parquet"
-        for copies in (1, 10):
-            with pq.ParquetWriter(path, table.schema, use_dictionary=False) as writer:
-                for _ in range(copies):
-                    writer.write_table(table, row_group_size=ROW_GROUP)
-            if copies == 1:
-                _measured(path)  # Compiling takes memory too, so fill the cache first.
-            peak, seconds = _measured(path)
-            peaks.append(peak)
-            rows.append(
-                {
-                    "rows": f"{copies * len(table):,}",
-                    "file, MB": f"{path.stat().st_size / 1e6:,.0f}",
-                    "peak RSS, MB": f"{peak / 1e6:,.0f}",
-                    "memory ratio": f"{peak / peaks[0]:.3f}",
-                    "seconds": f"{seconds:.2f}",
-                }
-            )
+def _memory(table: pa.Table, n_groups: int) -> Report:
+    rows = [each.row for each in growth(table, ROW_GROUP, 1, "-m", "bench.groups.panel")]
     title = f"absorbed and clustered from one Parquet file, {WIDTH} features, {n_groups:,} groups"
     note = f"Row groups of {ROW_GROUP:,} rows. One run each, in a fresh process, after imports."
     return Report(title, rows, [note])
-
-
-def _measured(path: Path) -> list[float]:
-    command = [sys.executable, "-m", "bench.groups.panel", str(path)]
-    root = Path(__file__).parents[2]
-    return [float(word) for word in subprocess.check_output(command, cwd=root).split()]
 
 
 if __name__ == "__main__":
